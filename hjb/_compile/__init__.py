@@ -1,0 +1,1 @@
+"""From SymPy to machine code that the kernels can call."""

@@ -1,0 +1,38 @@
+"""The two ways in which a call can fail."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class InputError(ValueError):
+    """The input is wrong. The message names the place, the value and the remedy."""
+
+
+class ComputationError(RuntimeError):
+    """The input is valid, but the computation did not converge or is not finite."""
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Put `place` in front of any input error raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among `known`, with the nearest one."""
+    names = list(known)
+    lowered = {other.lower(): other for other in names}
+    nearest = difflib.get_close_matches(name[:80].lower(), lowered, n=1)
+    hint = f" Did you mean {lowered[nearest[0]]!r}?" if nearest else ""
+    choices = f" Choose from: {', '.join(names[:40])}." if names else " There are none."
+    return InputError(f"unknown {kind} {excerpt(name)}.{hint}{choices}")
+
+
+def excerpt(value: object, width: int = 70) -> str:
+    """A user's value, quoted and short enough for a message."""
+    text = repr(value)
+    return text if len(text) <= width else text[: width - 3] + "..."

@@ -1,0 +1,78 @@
+"""SymPy's view of `abs`, `min` and `max`.
+
+SymPy's own versions differentiate to Dirac deltas and complex parts, and `Min` takes exponential
+time to nest. These have the derivative that holds almost everywhere, and nothing else.
+"""
+
+from typing import Any
+
+import sympy
+
+from hjb._types import Expr
+
+TIME = sympy.Symbol("t")
+
+
+class Step(sympy.Function):
+    """1 above zero, 0 below, and 1/2 at zero."""
+
+    @classmethod
+    def eval(cls, value: Expr) -> Expr:
+        return (1 + sympy.sign(value)) / 2 if value.is_Number else None
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return sympy.S.Zero
+
+    def _latex(self, printer: Any) -> str:
+        return rf"\mathbf{{1}}\left[{printer._print(self.args[0])} > 0\right]"
+
+
+class Absolute(sympy.Function):
+    @classmethod
+    def eval(cls, value: Expr) -> Expr:
+        return abs(value) if value.is_Number else None
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return 2 * Step(self.args[0]) - 1
+
+    def _latex(self, printer: Any) -> str:
+        return rf"\left|{printer._print(self.args[0])}\right|"
+
+
+class Larger(sympy.Function):
+    @classmethod
+    def eval(cls, a: Expr, b: Expr) -> Expr:
+        return max(a, b) if a.is_Number and b.is_Number else None
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return Step(self.args[argindex - 1] - self.args[2 - argindex])
+
+    def _latex(self, printer: Any) -> str:
+        return r"\max\left({}, {}\right)".format(*map(printer._print, self.args))
+
+
+class Smaller(sympy.Function):
+    @classmethod
+    def eval(cls, a: Expr, b: Expr) -> Expr:
+        return min(a, b) if a.is_Number and b.is_Number else None
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return Step(self.args[2 - argindex] - self.args[argindex - 1])
+
+    def _latex(self, printer: Any) -> str:
+        return r"\min\left({}, {}\right)".format(*map(printer._print, self.args))
+
+
+KINKED = (Step, Absolute, Larger, Smaller)
+FUNCTIONS = {
+    "exp": sympy.exp,
+    "log": sympy.log,
+    "sqrt": sympy.sqrt,
+    "sin": sympy.sin,
+    "cos": sympy.cos,
+    "tanh": sympy.tanh,
+    "abs": Absolute,
+    "min": Smaller,
+    "max": Larger,
+    "step": Step,
+}

@@ -1,0 +1,1 @@
+"""The hot loops. None knows a model: each calls compiled model functions by address."""

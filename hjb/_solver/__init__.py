@@ -1,0 +1,1 @@
+"""Choosing the box and the grid, refining, and estimating the error."""
