@@ -27,6 +27,11 @@ class _Printer(StrPrinter):
     def _print_Integer(self, number: Expr) -> str:
         return str(number.p) if abs(number.p) < 2**31 else repr(float(number))
 
+    def _print_Pow(self, power: Expr, rational: bool = False) -> str:
+        if power.exp.is_Integer and power.exp < -1:  # numba raises on 0.0**-2
+            return f"(1/{self._print(1 / power)})"
+        return str(super()._print_Pow(power, rational))
+
     def _print_Exp1(self, constant: Expr) -> str:
         return "exp(1.0)"
 

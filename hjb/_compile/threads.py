@@ -1,0 +1,59 @@
+"""Sharing a kernel's tasks among threads.
+
+Each thread takes the next task from a common counter. A thread that the system does not get round
+to takes none, so a busy machine is no slower than with one thread.
+"""
+
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from hjb._errors import InputError
+from hjb._types import Ints
+
+
+def thread_count() -> int:
+    for variable in ("HJB_THREADS", "NUMBA_NUM_THREADS"):
+        if text := os.environ.get(variable):
+            if not text.isdecimal() or int(text) < 1:
+                raise InputError(f"{variable} is {text!r}. Set it to a whole number from 1.")
+            return int(text)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@functools.cache
+def _pool(process: int, size: int) -> ThreadPoolExecutor:
+    """Keyed by process, because a forked child inherits the pool but not its threads."""
+    return ThreadPoolExecutor(size, thread_name_prefix="hjb")
+
+
+def in_parallel(work: Callable[[Ints, int], object], worthwhile: bool = True) -> None:
+    """Call `work(counter, thread)` on each thread; `take(counter)` hands out the tasks."""
+    counter = np.zeros(1, np.int64)
+    others = thread_count() - 1 if worthwhile else 0
+    waiting = [_pool(os.getpid(), others).submit(work, counter, 1 + k) for k in range(others)]
+    try:
+        work(counter, 0)
+    finally:
+        for future in waiting:
+            if not future.cancel():
+                future.result()
+
+
+@intrinsic
+def take(typing: Any, counter: Any) -> Any:
+    """In a kernel: the number of the next task, counting from 0."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = context.make_array(counter)(context, builder, arguments[0]).data
+        return builder.atomic_rmw("add", pointer, context.get_constant(types.int64, 1), "seq_cst")
+
+    return types.int64(counter), emit
