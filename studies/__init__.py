@@ -1,0 +1,29 @@
+"""Comparisons of policies, whole studies, their figures and reports, and the command line."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from studies._compare import compare
+    from studies._results import Comparison, StudyResult
+    from studies._run import run
+
+__all__ = ["Comparison", "StudyResult", "compare", "run"]
+
+# Imported on first use, so that `hjb --help` does not wait for SymPy and numba.
+_HOMES = {
+    "Comparison": "_results",
+    "StudyResult": "_results",
+    "compare": "_compare",
+    "run": "_run",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,190 @@
+"""What a comparison and a study return. Figures, tables and the report draw on nothing else."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+from hjb._errors import unknown
+from studies._schema import FigureTable, PolicyTable, Settings
+
+if TYPE_CHECKING:
+    import xarray
+
+    from hjb import Problem, ValueFunction
+    from hjb._paths.simulation import Paths
+    from proxy import Optimum
+    from reduced_models import Model
+
+Z95 = 1.959964  # standard errors in half a 95% interval
+
+Standing = Literal["reference", "worse", "better", "not resolved", "identical", "uses future noise"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario:
+    """One set of values for a model, and the work to do on it."""
+
+    name: str
+    label: str
+    group: str  # the table it comes from, which the scenarios of one grid share
+    values: dict[str, float]  # everything set on top of the model's file
+    varied: tuple[str, ...] = ()  # those of `values` that its grid varies
+    model: Model
+    settings: Settings
+    policies: tuple[str, ...]  # the reference first
+    definitions: dict[str, PolicyTable] = field(default_factory=dict)  # the user's own policies
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solution:
+    """One solve of the HJB equation, and what it took."""
+
+    reduction: str
+    exact: bool  # whether the reduction loses nothing
+    value: float
+    error_estimate: float
+    errors: dict[str, float]  # the estimate's parts
+    scheme: str
+    nodes: tuple[int, ...]
+    steps: int
+    stopped: str
+    residual: float
+    seconds: dict[str, float]
+    memory: int  # bytes
+
+
+@dataclass(frozen=True, kw_only=True)
+class Score:
+    """A policy on the full model. A positive gap is worse than the reference, in either sense.
+
+    Each `*_error` is half a 95% interval, widened by the time step's estimated bias.
+    A policy that uses future noise has NaN for its gap.
+    """
+
+    label: str
+    cost: float
+    cost_se: float
+    cost_bias: float
+    cost_error: float
+    gap: float
+    gap_se: float
+    gap_bias: float
+    gap_error: float
+    relative_gap: float  # over the size of the reference's cost
+    relative_gap_error: float
+    standing: Standing
+    pde_cost: float | None = None
+    pde_error: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class GapSplit:
+    """The proxy's gap to the best policy of a ladder of reductions, and how sure it is."""
+
+    best: str
+    gap: float
+    established: float  # the true gap is at least this, for the optimum beats any policy
+    sampling: float  # Monte Carlo and time-step error
+    reduction: float  # the part of `gap` that `hjb` misses by its reduction
+    grid: float  # the error estimate of the largest grid: the true gap may be this much larger
+    complete: bool  # whether that grid is exact; if not, a further reduction error is unmeasured
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Comparison:
+    """The outcome of one scenario. What its `work` leaves out is None or empty."""
+
+    scenario: Scenario
+    optimum: Optimum | None
+    solutions: dict[str, Solution]  # by policy: `hjb`, and `hjb_NAME` up a ladder
+    value_functions: dict[str, ValueFunction]  # by policy; empty without `keep_values`
+    evaluation: xarray.Dataset | None  # from `hjb.evaluate`
+    noiseless: dict[str, Paths]  # by policy: its one path with the noise off
+    foresight: Paths | None  # the policy `pathwise`: the sweep run along each noisy path
+    scores: dict[str, Score]  # by policy, the reference first
+    split: GapSplit | None
+    verdict: str  # one sentence
+    notes: list[str]  # further findings, in plain words
+    warnings: list[str]
+
+    @property
+    def name(self) -> str:
+        return self.scenario.name
+
+    @property
+    def label(self) -> str:
+        return self.scenario.label
+
+    @property
+    def problem(self) -> Problem:
+        return self.scenario.model.problem
+
+    @property
+    def value_function(self) -> ValueFunction | None:
+        return self.value_functions.get("hjb")
+
+    def __repr__(self) -> str:
+        from studies._display import as_text
+
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        from studies._display import as_html
+
+        return as_html(self)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Finding:
+    """A claim of the study file beside what was computed."""
+
+    text: str
+    scenario: str
+    claimed: str
+    ours: str  # with its error
+    value: float | str | None
+    error: float | None
+    outcome: Literal["agrees", "disagrees", "not resolved"]
+    note: str
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class StudyResult:
+    """The outcomes of a study's scenarios, in the file's order."""
+
+    name: str
+    title: str
+    description: str
+    comparisons: dict[str, Comparison]
+    verdict: str  # of the whole study
+    findings: list[Finding] = field(default_factory=list)
+    figures: list[FigureTable] = field(default_factory=list)
+    inputs: dict[str, Any] = field(default_factory=dict)  # the study file's tables
+    command: str = ""  # the command that repeats it
+    versions: dict[str, str] = field(default_factory=dict)
+    folder: Path | None = None
+
+    def __getitem__(self, scenario: str) -> Comparison:
+        if scenario not in self.comparisons:
+            raise unknown("scenario", scenario, self.comparisons)
+        return self.comparisons[scenario]
+
+    def select(self, names: list[str] | None = None) -> list[Comparison]:
+        """The comparisons of these scenarios or whole grids; by default, all."""
+        everything = list(self.comparisons.values())
+        if names is None:
+            return everything
+        grids = {name: [c for c in everything if c.scenario.group == name] for name in names}
+        return [comparison for name in names for comparison in grids[name] or [self[name]]]
+
+    def __repr__(self) -> str:
+        from studies._display import as_text
+
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        from studies._display import as_html
+
+        return as_html(self)
