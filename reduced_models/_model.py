@@ -1,0 +1,134 @@
+"""A problem with what its file says beyond the equations: reductions and infected states."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import proxy
+from hjb import InputError, Problem, load_problem
+from hjb._errors import located, unknown
+from hjb._input.tables import validate
+from reduced_models._advice import advise
+from reduced_models._chart import vocabulary
+from reduced_models._reduction import reduce, regrid
+from reduced_models._relevance import irrelevant_states
+from reduced_models._reproduction import Reproduction, next_generation
+from reduced_models._tables import EXACT, FULL, Reductions, ReductionTable
+
+SHIPPED = Path(__file__).with_name("shipped")
+
+
+def names() -> list[str]:
+    """The models that ship with the package."""
+    return sorted(path.stem for path in SHIPPED.glob("*.toml"))
+
+
+def load(
+    source: str | os.PathLike[str] | Mapping[str, Any] | Problem, /, **values: float | str
+) -> Model:
+    """Load a shipped model by name, a problem file by path, its dictionary, or a `Problem`.
+
+    `values` replace parameters, initial states (by the state's name) or `horizon`.
+    """
+    if isinstance(source, Mapping | Problem):
+        problem = load_problem(source, **values)
+        return Model(problem, problem.name)
+    path = SHIPPED / f"{source}.toml" if source in names() else Path(source)
+    if not os.path.exists(path) and not path.suffix and len(path.parts) <= 1:
+        hint = unknown("model", str(source), names())
+        raise InputError(f"{hint} Or give the path of a problem file.")
+    problem = load_problem(path)
+    with located(str(source)):
+        problem = load_problem(problem, **values)
+    return Model(problem, str(source))
+
+
+@dataclass(frozen=True, repr=False)
+class Model:
+    """A full problem, and the ways to put it on a grid. Make one with `load`."""
+
+    problem: Problem
+    source: str  # what messages call it
+
+    def __post_init__(self) -> None:
+        with located(self.source):
+            for name, table in self._tables.items():
+                with located(f"reductions.{name}"):
+                    vocabulary(self.problem, table)
+                    if name == FULL and table.roles:
+                        raise InputError("'full' is all the states, as they are. Rename it.")
+            if self.default_reduction not in self.reductions:
+                error = unknown("reduction", self.default_reduction, self.reductions)
+                raise InputError(f"default_reduction: {error}")
+            for name in self.infected:
+                if name not in self.problem.state_names:
+                    error = unknown("state", name, self.problem.state_names)
+                    raise InputError(f"infected: {error}")
+
+    def __repr__(self) -> str:
+        return f"Model({self.problem!r}, reductions={self.reductions})"
+
+    @cached_property
+    def _tables(self) -> dict[str, ReductionTable]:
+        written = validate(Reductions, {"reductions": self.problem.file.reductions}).reductions
+        tables = dict(written)
+        if irrelevant_states(self.problem):
+            tables.setdefault(EXACT, ReductionTable())
+        tables[FULL] = tables.pop(FULL, ReductionTable())
+        return tables
+
+    @property
+    def reductions(self) -> list[str]:
+        """The file's reductions, then "exact" if some state affects nothing, then "full"."""
+        return list(self._tables)
+
+    @property
+    def default_reduction(self) -> str:
+        return self.problem.file.default_reduction or (EXACT if EXACT in self._tables else FULL)
+
+    @property
+    def infected(self) -> list[str]:
+        return list(dict.fromkeys(self.problem.file.infected))
+
+    def reduce(self, name: str | None = None, optimum: proxy.Optimum | None = None) -> Problem:
+        """The problem to give `hjb.solve`, under the named reduction or the default one.
+
+        Closures on the path use `optimum`, which is computed if they need it and it is not given.
+        """
+        name = self._reduction_name(name)
+        with located(f"{self.source}: reductions.{name}"):
+            if name == FULL:
+                return regrid(self.problem, self._tables[name])
+            return reduce(self.problem, self._tables[name], lambda: self._optimum(optimum))
+
+    def is_exact(self, name: str | None = None) -> bool:
+        """Whether a reduction approximates nothing: it only drops what cannot affect the cost."""
+        table = self._tables[self._reduction_name(name)]
+        return all(key in ("keep", "drop") for _, key in table.roles)
+
+    def basic_reproduction_number(self) -> Reproduction:
+        """R0 by the next-generation matrix, with the controls at rest and the noise off."""
+        with located(self.source):
+            return next_generation(self.problem, self.infected)
+
+    def advice(self, needed_bytes: float) -> str:
+        """What to do about a grid that needs too much memory, with a reduction ready to paste."""
+        return advise(self.problem, needed_bytes, taken=self.reductions)
+
+    def _reduction_name(self, name: str | None) -> str:
+        if name is not None and name not in self._tables:
+            raise InputError(f"{self.source}: {unknown('reduction', name, self._tables)}")
+        return self.default_reduction if name is None else name
+
+    def _optimum(self, given: proxy.Optimum | None) -> proxy.Optimum:
+        if given is None:
+            return proxy.solve(self.problem)
+        ours, theirs = self.problem, given.problem
+        if (theirs.state_names, theirs.horizon) != (ours.state_names, ours.horizon):
+            raise InputError("the optimum has other states or another horizon. Pass this model's.")
+        return given

@@ -1,0 +1,147 @@
+"""From a problem and a `[reductions.NAME]` table to a smaller problem."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import sympy
+
+import proxy
+from hjb import InputError, Problem, load_problem
+from hjb._calculus import _near_initial, evaluate
+from hjb._printing import to_text
+from hjb._types import Expr
+from reduced_models._axes import axis_tables
+from reduced_models._chart import Chart, complete_chart, vocabulary
+from reduced_models._closures import Closure, charge, close, correction, tabulate
+from reduced_models._relevance import depends, felt_by, irrelevant_states
+from reduced_models._tables import ReductionTable
+
+Document = dict[str, Any]
+_FOR_THE_FULL_MODEL = {"infected", "default_reduction", "reductions"}
+
+
+def regrid(problem: Problem, table: ReductionTable) -> Problem:
+    """The problem in all its states, with the table's axes and solver settings."""
+    if table == ReductionTable():
+        return problem
+    chart = Chart(problem, dict(zip(problem.state_names, problem.x, strict=True)), {})
+    per_state, axes = axis_tables(chart, problem.state_names, table, vocabulary(problem, table))
+    document = problem.file.model_dump(exclude_defaults=True)
+    states = {name: state | per_state[name] for name, state in document["states"].items()}
+    return load_problem(
+        document | {"states": states, "axes": axes, "solver": _solver(problem, table)}
+    )
+
+
+def reduce(
+    problem: Problem, table: ReductionTable, find_optimum: Callable[[], proxy.Optimum]
+) -> Problem:
+    """The problem in the kept coordinates. `find_optimum` is called if a closure needs it."""
+    names = vocabulary(problem, table)
+    idle = irrelevant_states(problem)
+    # Idle states complete the chart first: nothing will need a closure for them.
+    spare = [*idle, *problem.state_names]
+    chart = complete_chart(problem, {name: names[name] for name, _ in table.roles}, spare)
+    closure = close(chart, table)
+    equations = _Equations(chart, closure)
+    kept = table.keep or equations.relevant(table)
+    per_state, axes = axis_tables(chart, kept, table, names)
+    full = problem.file.model_dump(exclude_defaults=True)
+    document = {key: value for key, value in full.items() if key not in _FOR_THE_FULL_MODEL} | {
+        "definitions": {},
+        "states": {name: per_state[name] | equations.state(name, kept) for name in kept},
+        "cost": full["cost"] | equations.cost(kept),
+        "axes": axes,
+        "solver": _solver(problem, table),
+        "origin": {
+            "problem": full,
+            "states": {name: to_text(chart.values[name]) for name in kept},
+            "correction": to_text(correction(chart, closure)),
+        },
+    }
+    if closure.paths:
+        document["signals"] = full.get("signals", {}) | _signals(chart, closure, find_optimum())
+    return load_problem(document)
+
+
+class _Equations:
+    """The chart's equations with the closure put in."""
+
+    def __init__(self, chart: Chart, closure: Closure) -> None:
+        self.chart, self.stand_ins = chart, closure.stand_ins
+        self.running = self.closed(chart.rewrite(chart.problem.running) + charge(chart, closure))
+        self.terminal = self.closed(chart.rewrite(chart.problem.terminal))
+
+    def closed(self, expression: Expr) -> Expr:
+        return sympy.S(expression.xreplace(self.stand_ins))
+
+    def dynamics(self, name: str) -> list[Expr]:
+        return [self.closed(e) for e in (self.chart.drift(name), *self.chart.noise(name).values())]
+
+    def relevant(self, table: ReductionTable) -> list[str]:
+        """The coordinates that the table does not mention, less those that affect nothing."""
+        unmentioned = [name for name in self.chart.values if name not in dict(table.roles)]
+        if not unmentioned:
+            raise InputError("every state is closed, so none is left for the grid. Keep one.")
+        return felt_by([self.running, self.terminal], unmentioned, self.dynamics) or unmentioned
+
+    def state(self, name: str, kept: list[str]) -> Document:
+        problem, value = self.chart.problem, self.chart.values[name]
+        initial = float(evaluate(problem, [value], 0.0, problem.initial)[0])
+        if not math.isfinite(initial):
+            raise InputError(f"{name!r} is not defined at the initial state. Change it.")
+        noise = self.chart.noise(name)
+        return {
+            "initial": initial,
+            "bounds": _bounds(problem, value),
+            "drift": self.text(self.chart.drift(name), f"the drift of {name!r}", kept),
+            "noise": {m: self.text(g, f"the noise of {name!r}", kept) for m, g in noise.items()},
+        }
+
+    def cost(self, kept: list[str]) -> Document:
+        return {
+            "running": self.text(self.running, "the running cost", kept),
+            "terminal": self.text(self.terminal, "the terminal cost", kept),
+        }
+
+    def text(self, expression: Expr, what: str, kept: list[str]) -> str:
+        """The closed expression, which must then depend on kept coordinates alone."""
+        expression, problem = self.closed(expression), self.chart.problem
+        for name, value in self.chart.values.items():
+            if name in kept or not expression.has(sympy.Symbol(name)):
+                continue
+            if depends(expression, name):
+                raise InputError(
+                    f"it is not closed: {what} depends on {name!r}. "
+                    f"Put {name!r} in keep, fixed, steady, path or priced."
+                )
+            anywhere = evaluate(problem, [value], 0.0, _near_initial(problem))[0]  # it cancels
+            expression = expression.xreplace({sympy.Symbol(name): sympy.Float(anywhere)})
+        if expression.has(sympy.zoo, sympy.nan):
+            raise InputError(f"{what} is not defined at the fixed values. Change them.")
+        return to_text(expression)
+
+
+def _bounds(problem: Problem, value: Expr) -> tuple[float, float]:
+    """Where a coordinate can be: known for weighted sums of states, and otherwise left open."""
+    weights = [value.diff(x) for x in problem.x]
+    offset = sympy.S(value.xreplace(dict.fromkeys(problem.x, sympy.S.Zero)))
+    if not all(term.is_Number and term.is_finite for term in [offset, *weights]):
+        return -math.inf, math.inf
+    pairs = zip(weights, problem.state_bounds, strict=True)
+    ends = [float(weight) * bounds for weight, bounds in pairs if weight != 0]
+    return float(offset) + sum(map(min, ends)), float(offset) + sum(map(max, ends))
+
+
+def _signals(chart: Chart, closure: Closure, optimum: proxy.Optimum) -> Document:
+    times = optimum.times.tolist()
+    columns = tabulate(chart, closure, optimum)
+    return {name: {"times": times, "values": values.tolist()} for name, values in columns.items()}
+
+
+def _solver(problem: Problem, table: ReductionTable) -> Document:
+    shared = problem.file.solver.model_dump(exclude_defaults=True)
+    return shared | table.solver.model_dump(exclude_defaults=True)

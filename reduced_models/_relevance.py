@@ -1,0 +1,43 @@
+"""Which variables the cost can feel, directly or through others."""
+
+from collections.abc import Callable, Iterable
+
+import sympy
+
+from hjb._calculus import vanishes
+from hjb._functions import Step
+from hjb._problem import Problem
+from hjb._types import Expr
+
+
+def depends(expression: Expr, name: str) -> bool:
+    """Whether `name` is in the expression, and does not merely cancel."""
+    symbol = sympy.Symbol(name)
+    if symbol not in expression.free_symbols:
+        return False
+    # A step has no slope, yet depends on its argument.
+    jumps = any(step.has(symbol) for step in expression.atoms(Step))
+    return jumps or not vanishes(expression.diff(symbol))
+
+
+def felt_by(
+    roots: Iterable[Expr], names: list[str], equations: Callable[[str], Iterable[Expr]]
+) -> list[str]:
+    """Those of `names` that `roots` depend on, or the `equations` of any name so found."""
+    found: set[str] = set()
+    pending = list(roots)
+    while pending:
+        expression = pending.pop()
+        for name in names:
+            if name not in found and depends(expression, name):
+                found.add(name)
+                pending.extend(equations(name))
+    return [name for name in names if name in found]
+
+
+def irrelevant_states(problem: Problem) -> list[str]:
+    """States that cannot affect the cost. A grid needs an axis, so these are never all of them."""
+    equations = {state.name: [state.drift, *state.noise.values()] for state in problem.states}
+    costs = [problem.running, problem.terminal]
+    relevant = felt_by(costs, problem.state_names, equations.__getitem__) or problem.state_names
+    return [name for name in problem.state_names if name not in relevant]
