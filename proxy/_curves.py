@@ -1,0 +1,54 @@
+"""Functions of time between the nodes of a mesh."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hjb._errors import InputError
+from hjb._types import Floats, Ints
+
+
+def _locate(times: Floats, t: ArrayLike) -> tuple[Ints, Floats]:
+    """The interval that holds each time, and the share of it that has passed."""
+    when = np.asarray(t, dtype=float)
+    inside = abs(when - times[-1] / 2) <= times[-1] * (0.5 + 1e-9)
+    if not inside.all():
+        raise InputError(f"t = {when[~inside][0]:g} is outside the period 0 to {times[-1]:g}.")
+    k = np.searchsorted(times[1:-1], when, side="right")
+    return k, (when - times[k]) / (times[k + 1] - times[k])
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """The cubic with given values and slopes at the nodes, a row for each component."""
+
+    times: Floats
+    values: Floats
+    slopes: Floats
+
+    def __call__(self, t: ArrayLike) -> Floats:
+        k, share = _locate(self.times, t)
+        step, rise = self.times[k + 1] - self.times[k], self.values[:, k + 1] - self.values[:, k]
+        early, late = step * self.slopes[:, k] - rise, rise - step * self.slopes[:, k + 1]
+        return self.values[:, k] + share * (rise + (1 - share) * (early + share * (late - early)))
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """The optimal controls as functions of time, a row each.
+
+    Where the Hamiltonian is strictly convex in a control, `aims` is its unconstrained minimiser at
+    each node: a smooth curve, whose clipping puts the corners where they belong. For any other
+    control `aims` is NaN, and it is held constant on each interval so that its jumps stay sharp.
+    """
+
+    times: Floats
+    held: Floats  # on the interval that starts at each node; the last is repeated
+    aims: Floats
+    bounds: Floats
+
+    def __call__(self, t: ArrayLike) -> Floats:
+        k, share = _locate(self.times, t)
+        aim = self.aims[:, k] + share * (self.aims[:, k + 1] - self.aims[:, k])
+        return np.where(np.isnan(aim), self.held[:, k], np.clip(aim.T, *self.bounds.T).T)

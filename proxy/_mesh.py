@@ -1,0 +1,139 @@
+"""A problem on one mesh of times: its compiled code, its scratch space, and its sweeps."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import sympy
+
+from hjb._calculus import evaluate
+from hjb._compile.rows import block, row_function
+from hjb._functions import TIME, Step
+from hjb._problem import Problem
+from hjb._types import Expr, Floats
+from proxy._adjoint import costate_symbols, terminal_costates
+from proxy._descent import MEMORY, Work, descend
+from proxy._passes import Code, Path, tabulate
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Where the sweeps on a mesh ended. Costs are in the sign that is minimised."""
+
+    controls: Floats  # (intervals, controls)
+    cost: float  # NaN if the path or its gradient is undefined
+    magnitude: float  # the cost if none of its terms were to cancel
+    promised: float  # the gain that the Hamiltonian still promises
+    recent: float  # the gain of the later half of the sweeps
+    damping: float
+    sweeps: int
+
+
+def compile_problem(problem: Problem, drift: Sequence[Expr], forcing: Sequence[Expr] = ()) -> Code:
+    """The code for `problem` with this drift, which may mention the inputs `forcing`."""
+    key = ("sweep", *drift)
+    if key not in problem.derived:
+        costates = costate_symbols(problem)
+        running = problem.sign * problem.running
+        energy = sympy.Add(running, *(p * f for p, f in zip(costates, drift, strict=True)))
+        switching = [energy.diff(u) for u in problem.u]
+        bends = [slope.diff(u) for slope, u in zip(switching, problem.u, strict=True)]
+        slopes = [*(energy.diff(x) for x in problem.x), *switching, *bends]
+        ending = [problem.sign * e for e in (*terminal_costates(problem), problem.terminal)]
+        timed = problem.constant_symbols[: 1 + len(problem.signals)]
+        inputs = [*timed, *forcing, *problem.u, *problem.x, *costates]
+        addresses = [row_function(problem, inputs, e) for e in ([*drift, running], slopes, ending)]
+        problem.derived[key] = addresses, len(inputs)
+    (rates, slopes_address, ending_address), rows = problem.derived[key]
+    source, target = block(rows), block(rows + len(problem.u))
+    return Code(rates, slopes_address, ending_address, problem.constants(0.0), source, target)
+
+
+def first_times(problem: Problem, intervals: int) -> Floats:
+    """Even times, and those at which a coefficient such as `step(t - 5)` jumps."""
+    if "jumps" not in problem.derived:
+        problem.derived["jumps"] = _jump_times(problem)
+    times, jumps = np.linspace(0.0, problem.horizon, intervals + 1), problem.derived["jumps"]
+    if not len(jumps):
+        return times
+    apart = abs(times[:, None] - jumps).min(axis=1) > 0.25 * times[1]
+    apart[[0, -1]] = True
+    return np.union1d(times[apart], jumps)
+
+
+def _jump_times(problem: Problem) -> Floats:
+    steps = set().union(*(e.atoms(Step) for e in (*problem.drift, problem.running)))
+    known, jumps = set(problem.constant_symbols), [np.empty(0)]
+    scan = np.linspace(0.0, problem.horizon, 4097)
+    for argument in (step.args[0] for step in steps):
+        if argument.free_symbols <= known and argument.free_symbols & {TIME}:
+            above = evaluate(problem, [argument], scan, problem.initial)[0] > 0
+            (cells,) = np.nonzero(above[1:] != above[:-1])
+            early, late = scan[cells], scan[cells + 1]
+            for _ in range(48):
+                middle = (early + late) / 2
+                now = evaluate(problem, [argument], middle, problem.initial)[0] > 0
+                early, late = np.where(now == above[cells], (middle, late), (early, middle))
+            jumps.append(late)
+    shares = np.unique(np.round(np.concatenate(jumps) / problem.horizon, 14))
+    return problem.horizon * shares[(shares > 1e-9) & (shares < 1 - 1e-9)]
+
+
+def halved(times: Floats) -> Floats:
+    finer = np.empty(2 * len(times) - 1)
+    finer[::2], finer[1::2] = times, (times[:-1] + times[1:]) / 2
+    return finer
+
+
+def control_ranges(problem: Problem) -> Floats:
+    """The width of each control's bounds; 1 where that is zero or infinite."""
+    widths = problem.control_bounds[:, 1] - problem.control_bounds[:, 0]
+    return np.where((widths > 0) & (widths < np.inf), widths, 1.0)
+
+
+class Mesh:
+    def __init__(self, problem: Problem, code: Code, times: Floats, forcings: int = 0) -> None:
+        self.problem, self.code, self.times = problem, code, times
+        intervals, size = len(times) - 1, len(problem.x)
+        steps = times[1:] - times[:-1]
+        inputs = np.empty((intervals, 3, 1 + len(problem.signals) + forcings))
+        # The ends lie just inside the interval, on its own side of any jump in a coefficient.
+        inset = 1e-13 * problem.horizon
+        inputs[:, 0, 0], inputs[:, 2, 0] = times[:-1] + inset, times[1:] - inset
+        inputs[:, 1, 0] = times[:-1] + steps / 2
+        for column, signal in enumerate(problem.signals.values(), 1):
+            inputs[..., column] = np.interp(inputs[..., 0], *signal)
+        states, costates = np.empty((2, intervals + 1, size))
+        states[0] = problem.initial
+        self.path = Path(steps, inputs, states, np.empty((intervals, 4, size)), costates)
+        vectors = np.empty((9, intervals, len(problem.u)))
+        vectors[0], vectors[1] = problem.control_bounds.T
+        vectors[2] = steps[:, None] / control_ranges(problem) ** 2
+        history = np.empty((2, MEMORY, vectors[0].size))
+        self.work = Work._make([*vectors.reshape(9, -1), *history, np.empty((2, MEMORY))])
+
+    @property
+    def intervals(self) -> int:
+        return len(self.path.steps)
+
+    @property
+    def middles(self) -> Floats:
+        return self.path.inputs[:, 1, 0]
+
+    def sweep(self, start: Floats, tol: float, limit: int, damping: float = 0.0) -> Outcome:
+        """Sweep from the controls `start`. With a `limit` of 0 this only prices them."""
+        controls = np.empty((self.intervals, len(self.problem.u)))
+        controls[:] = start
+        ends = descend(self.code, self.path, self.work, controls.reshape(-1), tol, damping, limit)
+        return Outcome(controls, *ends)
+
+    def at_nodes(self, controls: Floats) -> tuple[Floats, Floats]:
+        """The rates and the slopes of `Code` at each time of the latest path, a row each."""
+        path, size = self.path, len(self.problem.x)
+        inputs = np.concatenate([path.inputs[:, 0], path.inputs[-1:, 2]])
+        points = np.concatenate([inputs, controls.T, path.states, path.costates], axis=1).T.copy()
+        rates = np.empty((size, len(inputs)))
+        slopes = np.empty((size + 2 * len(controls), len(inputs)))
+        tabulate(self.code, self.code.rates, points, rates)
+        tabulate(self.code, self.code.slopes, points, slopes)
+        return rates, slopes

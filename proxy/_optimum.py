@@ -1,0 +1,144 @@
+"""The deterministic optimum: what `solve` returns."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hjb._calculus import vanishes
+from hjb._errors import InputError
+from hjb._problem import Problem
+from hjb._types import Floats
+from proxy._adjoint import hamiltonian
+from proxy._arcs import Arc, held_arcs, smooth_arcs
+from proxy._curves import Curve, Schedule
+from proxy._policies import OpenLoopPolicy, ProxyPolicy
+
+if TYPE_CHECKING:
+    import xarray
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Optimum:
+    """The optimum of a problem with its noise removed, in the sign of its own objective.
+
+    `state(t)`, `costate(t)` and `control(t)` take a time or an array of times. The plural names
+    hold the same at `times`, with a row for each state or control.
+    """
+
+    problem: Problem
+    value: float
+    error_estimate: float  # absolute; it cannot tell a local optimum from the global one
+    iterations: int  # sweeps, over all starts and meshes
+    state: Curve
+    costate: Curve
+    control: Schedule
+    switching: Floats  # dH/du at `times`
+
+    def __repr__(self) -> str:
+        return (
+            f"Optimum({self.problem.name!r}, value={self.value:.10g} "
+            f"± {self.error_estimate:.1g}, iterations={self.iterations})"
+        )
+
+    @property
+    def converged(self) -> bool:
+        """Always true, because sweeps that do not converge raise instead."""
+        return True
+
+    @property
+    def times(self) -> Floats:
+        return self.state.times
+
+    @property
+    def states(self) -> Floats:
+        return self.state.values
+
+    @property
+    def costates(self) -> Floats:
+        return self.costate.values
+
+    @cached_property
+    def controls(self) -> Floats:
+        return self.control(self.times)
+
+    @cached_property
+    def arcs(self) -> dict[str, list[Arc]]:
+        """For each control, the stretches of time as (start, end, kind).
+
+        The kind is "lower" or "upper" on a bound. Between the bounds it is "singular" if the
+        Hamiltonian is linear in the control, so that dH/du vanishes there, and else "interior".
+        """
+        energy, plan, arcs = hamiltonian(self.problem), self.control, {}
+        rows = zip(self.problem.controls, plan.aims, plan.held, plan.bounds, strict=True)
+        for control, aims, held, bounds in rows:
+            if np.isnan(aims[0]):
+                kind = "singular" if vanishes(energy.diff(control.symbol, 2)) else "interior"
+                arcs[control.name] = held_arcs(self.times, held[:-1], bounds, kind)
+            else:
+                arcs[control.name] = smooth_arcs(self.times, aims, bounds)
+        return arcs
+
+    def proxy_policy(self) -> ProxyPolicy:
+        """Minimise the Hamiltonian at the present state, with this optimum's costate."""
+        return ProxyPolicy(self.problem, self.costate)
+
+    def open_loop_policy(self) -> OpenLoopPolicy:
+        """Apply this optimum's control, whatever the state."""
+        return OpenLoopPolicy(self.control)
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """Everything but the problem, ready for netCDF; `from_xarray` reverses it."""
+        import xarray
+
+        def over(rows: str, values: Floats, meaning: str) -> tuple[Any, ...]:
+            return (rows, "elapsed"), values, {"long_name": meaning}
+
+        variables = {
+            "states": over("state", self.states, "optimal state"),
+            "costates": over("state", self.costates, "costate"),
+            "controls": over("control", self.controls, "optimal control"),
+            "switching": over("control", self.switching, "switching function dH/du"),
+            "state_rates": over("state", self.state.slopes, "time derivative of the state"),
+            "costate_rates": over("state", self.costate.slopes, "time derivative of the costate"),
+            "held_controls": over("control", self.control.held, "control until the next time"),
+            "unclipped_controls": over("control", self.control.aims, "control before clipping"),
+        }
+        coordinates = {
+            "elapsed": ("elapsed", self.times, {"long_name": "time since the start"}),
+            "state": np.array(self.problem.state_names, dtype=str),
+            "control": np.array(self.problem.control_names, dtype=str),
+        }
+        attributes = {
+            "title": f"Deterministic optimum of {self.problem.name}",
+            "format_version": FORMAT_VERSION,
+            "value": self.value,
+            "error_estimate": self.error_estimate,
+            "iterations": self.iterations,
+        }
+        return xarray.Dataset(variables, coordinates, attributes)
+
+    @classmethod
+    def from_xarray(cls, problem: Problem, dataset: "xarray.Dataset") -> "Optimum":
+        """The optimum of `problem` that `to_xarray` gave as `dataset`."""
+        if dataset.attrs.get("format_version") != FORMAT_VERSION or "costates" not in dataset:
+            raise InputError("the dataset is not an optimum that this release reads. Solve again.")
+        names = [dataset[rows].values.tolist() for rows in ("state", "control")]
+        times = dataset["elapsed"].values
+        if names != [problem.state_names, problem.control_names] or times[-1] != problem.horizon:
+            raise InputError(f"the dataset is not an optimum of {problem.name!r}. Solve again.")
+        data = {name: variable.values for name, variable in dataset.data_vars.items()}
+        held, aims = data["held_controls"], data["unclipped_controls"]
+        return cls(
+            problem=problem,
+            value=float(dataset.attrs["value"]),
+            error_estimate=float(dataset.attrs["error_estimate"]),
+            iterations=int(dataset.attrs["iterations"]),
+            state=Curve(times, data["states"], data["state_rates"]),
+            costate=Curve(times, data["costates"], data["costate_rates"]),
+            control=Schedule(times, held, aims, problem.control_bounds),
+            switching=data["switching"],
+        )

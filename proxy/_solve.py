@@ -1,0 +1,153 @@
+"""The deterministic optimum: sweeps from several starts, then on ever finer meshes."""
+
+import math
+from numbers import Real
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hjb._errors import ComputationError, InputError, excerpt
+from hjb._problem import Problem
+from hjb._types import Floats, Progress, silent
+from proxy._curves import Curve, Schedule
+from proxy._mesh import Mesh, Outcome, control_ranges, halved
+from proxy._optimum import Optimum
+from proxy._starts import check_guess, coarse_optimum
+
+MIN_INTERVALS = 256
+MAX_INTERVALS = 2**18
+# Intervals times sweeps that one mesh may take: a few seconds.
+WORK = 2**24
+_TASK = "deterministic optimum"
+
+
+def solve(
+    problem: Problem,
+    *,
+    tol: float = 1e-7,
+    guess: tuple[ArrayLike, ArrayLike] | None = None,
+    progress: Progress = silent,
+) -> Optimum:
+    """Find the optimum of `problem` without its noise, by Pontryagin's principle.
+
+    `tol` is the error allowed in the cost, relative to the sum of the absolute values of its
+    parts. The sweep finds a local optimum: the best from a few constant controls, or the one from
+    `guess`, which is (times, controls) with a row for each control. Raises `ComputationError` if
+    it does not converge.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"{excerpt(problem)} is not a Problem. Make one with hjb.load_problem.")
+    if not isinstance(tol, Real) or not 1e-12 <= tol < 1:
+        raise InputError(f"tol is {excerpt(tol)}. Give a number from 1e-12 to below 1.")
+    tol, start = float(tol), None if guess is None else check_guess(problem, guess)
+    progress(_TASK, 0.0)
+    mesh, outcome, sweeps, floor = coarse_optimum(problem, start, tol)
+    costs = [outcome.cost]
+    while True:
+        mesh, outcome = _refine(mesh, outcome, tol)
+        sweeps += outcome.sweeps
+        costs.append(outcome.cost)
+        scale = max(outcome.magnitude, floor)
+        value, error = _extrapolate(costs)
+        error += min(outcome.promised, 2 * outcome.recent) + 1e-14 * scale
+        if error <= tol * scale and mesh.intervals >= MIN_INTERVALS:
+            break
+        if mesh.intervals >= MAX_INTERVALS:
+            raise ComputationError(
+                f"the sweep did not converge: on {mesh.intervals} intervals the cost "
+                f"{problem.sign * value:.8g} is still uncertain by {error:.1g}. Raise tol, or "
+                "smooth any jump in the drift or the cost."
+            )
+        progress(_TASK, min(len(costs) / 10, 0.9))
+    if outcome.promised > math.sqrt(tol) * scale:
+        raise ComputationError(
+            f"the sweep did not converge: it stalled at the cost {problem.sign * value:.8g}, "
+            "where the control does not minimise the Hamiltonian. Smooth any kink (abs, min, max) "
+            "that the optimal path runs along, or bound the controls."
+        )
+    _check_path(mesh)
+    progress(_TASK, 1.0)
+    return _optimum(mesh, outcome, value, error, sweeps)
+
+
+def _refine(coarse: Mesh, outcome: Outcome, tol: float) -> tuple[Mesh, Outcome]:
+    mesh = Mesh(coarse.problem, coarse.code, halved(coarse.times))
+    limit = min(WORK // mesh.intervals, 4096)
+    outcome = mesh.sweep(_split(outcome.controls), tol, limit, outcome.damping)
+    if math.isnan(outcome.cost):
+        raise ComputationError(
+            f"the sweep did not converge: the path is not finite on {mesh.intervals} intervals. "
+            "The cost may have no optimum; bound the controls, or shorten the horizon."
+        )
+    return mesh, outcome
+
+
+def _split(controls: Floats) -> Floats:
+    """The controls on halved intervals, with slopes limited so that jumps and bounds survive."""
+    rises = controls[1:] - controls[:-1]
+    before, after = rises[:-1], rises[1:]
+    slopes = np.maximum(np.minimum(before, after), np.minimum(np.maximum(before, after), 0.0))
+    finer = np.repeat(controls, 2, axis=0)
+    finer[2:-2:2] -= slopes / 4
+    finer[3:-2:2] += slopes / 4
+    return finer
+
+
+def _extrapolate(costs: list[float]) -> tuple[float, float]:
+    """The limit of the costs on successive meshes, and a bound on its error.
+
+    Holding the control constant costs O(h^2), but erratically where it switches inside an
+    interval. So the last change counts in full, and so does the one before at fourth order, in
+    case two meshes agree by chance.
+    """
+    if len(costs) < 3:
+        return costs[-1], math.inf
+    before, last = costs[-2] - costs[-3], costs[-1] - costs[-2]
+    regular = last != 0 and 3.5 < before / last < 4.6
+    return costs[-1] + regular * last / 3, max(abs(last), abs(before) / 16)
+
+
+def _check_path(mesh: Mesh) -> None:
+    problem, states = mesh.problem, mesh.path.states
+    lower, upper = problem.state_bounds.T
+    excess = np.maximum(lower - states, states - upper) > 1e-6 * abs(states).max(axis=0)
+    if excess.any():
+        k, i = np.argwhere(excess)[0]
+        raise ComputationError(
+            f"the optimal path takes {problem.state_names[i]!r} out of its bounds "
+            f"[{lower[i]:g}, {upper[i]:g}] at t = {mesh.times[k]:.4g}, and the sweep has no state "
+            "constraints. Make the drift vanish at the bound, or penalise crossing it in the cost."
+        )
+    if not np.isfinite(mesh.path.costates).all():
+        name = problem.state_names[np.argwhere(~np.isfinite(mesh.path.costates))[0, 1]]
+        raise ComputationError(
+            f"the costate of {name!r} is not finite, because the drift or the cost has no "
+            "derivative on the path. Start a little away from that point."
+        )
+
+
+def _optimum(mesh: Mesh, outcome: Outcome, value: float, error: float, sweeps: int) -> Optimum:
+    problem, times, sign = mesh.problem, mesh.times, mesh.problem.sign
+    size, width = len(problem.x), len(problem.u)
+    held = np.concatenate([outcome.controls, outcome.controls[-1:]]).T.copy()
+    nodal = held.copy()
+    nodal[:, 1:] = (held[:, :-1] + held[:, 1:]) / 2
+    _, slopes = mesh.at_nodes(nodal)
+    lower, upper = problem.control_bounds.T[:, :, None]
+    with np.errstate(all="ignore"):
+        bends = slopes[size + width :]
+        aims = nodal - slopes[size : size + width] / np.where(bends > 0, bends, np.nan)
+        # A nearly flat Hamiltonian magnifies the mesh's error in its minimiser.
+        strays = abs(np.clip(aims, lower, upper) - nodal).mean(axis=1) / control_ranges(problem)
+    aims[~((strays < 1e-2) & np.isfinite(aims).all(axis=1))] = np.nan
+    rates, slopes = mesh.at_nodes(np.where(np.isnan(aims), nodal, np.clip(aims, lower, upper)))
+    return Optimum(
+        problem=problem,
+        value=sign * value,
+        error_estimate=error,
+        iterations=sweeps,
+        state=Curve(times, mesh.path.states.T.copy(), rates),
+        costate=Curve(times, sign * mesh.path.costates.T.copy(), -sign * slopes[:size]),
+        control=Schedule(times, held, aims, problem.control_bounds),
+        switching=sign * slopes[size : size + width],
+    )

@@ -1,0 +1,102 @@
+"""Where the sweeps begin: the first controls, and the coarsest mesh that can be trusted."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hjb._errors import ComputationError, InputError
+from hjb._problem import Problem
+from hjb._types import Floats
+from proxy._mesh import Mesh, Outcome, compile_problem, first_times, halved
+
+Guess = tuple[Floats, Floats]
+
+_FIRST_INTERVALS = 32
+_LAST_INTERVALS = 2**16
+_TRUSTED = 1e-2  # the share by which halving the steps may change the cost
+
+
+def check_guess(problem: Problem, guess: tuple[ArrayLike, ArrayLike]) -> Guess:
+    try:
+        times, controls = (np.asarray(part, dtype=float) for part in guess)
+    except (TypeError, ValueError):
+        raise InputError("guess is not a pair of arrays. Give (times, controls).") from None
+    controls = np.atleast_2d(controls)
+    if times.ndim != 1 or not times.size or controls.shape != (len(problem.u), len(times)):
+        raise InputError(
+            f"guess has times of shape {times.shape} and controls of shape {controls.shape}. "
+            f"Give k times, and controls of shape ({len(problem.u)}, k)."
+        )
+    if not (np.isfinite(times).all() and np.isfinite(controls).all()) or any(np.diff(times) < 0):
+        raise InputError("guess needs increasing times and finite controls.")
+    return times, controls
+
+
+def coarse_optimum(
+    problem: Problem, guess: Guess | None, tol: float
+) -> tuple[Mesh, Outcome, int, float]:
+    """The best local optimum on the first mesh that resolves it, and the sweeps taken.
+
+    Also a scale for the error that serves if the optimal cost is zero.
+    """
+    code = compile_problem(problem, problem.drift)
+    times, sweeps = first_times(problem, _FIRST_INTERVALS * (1 if guess is None else 4)), 0
+    mesh = Mesh(problem, code, times)
+    while mesh.intervals <= _LAST_INTERVALS:
+        finer = Mesh(problem, code, halved(mesh.times))
+        starts = _constant_starts(problem) if guess is None else [_sampled(mesh, guess)]
+        priced = [mesh.sweep(start, tol, 0) for start in starts]
+        usable = [start for start in priced if _holds(start, finer, 0.0)]
+        if usable:
+            floor = 1e-6 * min(start.magnitude for start in usable)
+            limit = min(2**20 // mesh.intervals, 512)
+            found = [mesh.sweep(start.controls, max(tol, 1e-3), limit) for start in usable]
+            sweeps += sum(outcome.sweeps for outcome in found)
+            best = min(found, key=lambda outcome: outcome.cost)
+            if _holds(best, finer, 1e3 * floor):
+                best = mesh.sweep(best.controls, tol, limit, best.damping)
+                return mesh, best, sweeps + best.sweeps, floor
+        coarser, mesh = mesh, finer
+    raise _no_start(coarser, starts[0])
+
+
+def _constant_starts(problem: Problem) -> list[Floats]:
+    """The resting control, each end of the bounds, and their middle."""
+    resting, (lower, upper) = problem.resting_control, problem.control_bounds.T
+    lower = np.where(np.isfinite(lower), lower, resting - 1)
+    upper = np.where(np.isfinite(upper), upper, resting + 1)
+    starts = (resting, (lower + upper) / 2, upper, lower)
+    return list({start.tobytes(): start for start in starts}.values())
+
+
+def _sampled(mesh: Mesh, guess: Guess) -> Floats:
+    rows = np.reshape(
+        [np.interp(mesh.middles, guess[0], row) for row in guess[1]], (-1, mesh.intervals)
+    )
+    return np.clip(rows.T, *mesh.problem.control_bounds.T)
+
+
+def _holds(outcome: Outcome, finer: Mesh, floor: float) -> bool:
+    """Whether these controls cost about the same with half the step."""
+    if math.isnan(outcome.cost):
+        return False
+    check = finer.sweep(np.repeat(outcome.controls, 2, axis=0), 0.0, 0)
+    return abs(check.cost - outcome.cost) <= _TRUSTED * max(check.magnitude, floor)
+
+
+def _no_start(mesh: Mesh, start: Floats) -> ComputationError:
+    problem = mesh.problem
+    defined = not math.isnan(mesh.sweep(start, 0.0, 0).cost)
+    broken = np.argwhere(~np.isfinite(mesh.path.states))
+    if len(broken):
+        k, i = broken[0]
+        cause = f"{problem.state_names[i]!r} is not finite from t = {mesh.times[k]:.4g}"
+        remedy = "Check its drift, or shorten the horizon."
+    elif defined:
+        cause = f"the cost has not settled on {mesh.intervals} intervals"
+        remedy = "It may have no optimum: bound the controls, or shorten the horizon."
+    else:
+        cause = "the cost or its gradient is not finite on the first path"
+        remedy = "Look for a division by zero, or a root or log of zero or less."
+    return ComputationError(f"the sweep did not converge: {cause}. {remedy}")
