@@ -9,6 +9,14 @@ class InputError(ValueError):
     """The input is wrong. The message names the place, the value and the remedy."""
 
 
+class TooLarge(InputError):
+    """A grid would take `needed` bytes, which this machine does not have."""
+
+    def __init__(self, message: str, needed: float = 0.0) -> None:
+        super().__init__(message)
+        self.needed = needed
+
+
 class ComputationError(RuntimeError):
     """The input is valid, but the computation did not converge or is not finite."""
 

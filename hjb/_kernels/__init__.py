@@ -1,1 +1,1 @@
-"""The hot loops. None knows a model: each calls compiled model functions by address."""
+"""The hot loops. None depends on a model: each calls the model's row functions by address."""
