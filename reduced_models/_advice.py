@@ -1,7 +1,5 @@
 """For a model too large for a grid: the states its optimal control is least sensitive to."""
 
-from __future__ import annotations
-
 import json
 from dataclasses import dataclass
 
@@ -65,22 +63,17 @@ def rank_states(problem: Problem, names: list[str]) -> list[Sensitivity]:
     """Solve the deterministic problem again with each state displaced. Least sensitive first."""
     optimum = proxy.solve(problem)
     times = np.linspace(0, problem.horizon, 2001)
-    before = _controls(optimum, times)
+    before = optimum.control(times)
     widths = np.diff(problem.control_bounds)[:, 0]
     spans = np.where(np.isfinite(widths), widths, abs(before).max(axis=1))[:, None]
     ranking = []
     for name in names:
         moved = proxy.solve(_displaced(optimum, name), guess=(optimum.times, optimum.controls))
-        change = (_controls(moved, times) - before) / np.where(spans > 0, spans, 1.0)
+        change = (moved.control(times) - before) / np.where(spans > 0, spans, 1.0)
         size = float(np.sqrt(np.square(change).sum(axis=0).mean()))
         # Below the sweep's own accuracy, a change is noise and must not decide the order.
         ranking.append(Sensitivity(round(size, 6), abs(moved.value - optimum.value), name))
     return sorted(ranking)
-
-
-def _controls(optimum: proxy.Optimum, times: np.ndarray) -> np.ndarray:
-    rows = [np.interp(times, optimum.times, row) for row in optimum.controls]
-    return np.array(rows).reshape(-1, len(times))
 
 
 def _displaced(optimum: proxy.Optimum, name: str) -> Problem:

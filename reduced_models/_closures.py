@@ -1,7 +1,5 @@
 """What stands in for the coordinates that a reduction does not keep."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -59,20 +57,22 @@ def correction(chart: Chart, closure: Closure) -> Expr:
     return sympy.Add(*(price * offsets[name] for name, price in closure.prices.items()))
 
 
-def tabulate(chart: Chart, closure: Closure, optimum: proxy.Optimum) -> dict[str, Floats]:
-    """The closure's signals at the optimum's times."""
-    problem, t = chart.problem, optimum.times
-    values = evaluate(problem, list(chart.values.values()), t, optimum.states)
+def tabulate(
+    chart: Chart, closure: Closure, optimum: proxy.Optimum, t: Floats
+) -> dict[str, Floats]:
+    """The closure's signals at the times `t`."""
+    problem, states, costates = chart.problem, optimum.state(t), optimum.costate(t)
+    values = evaluate(problem, list(chart.values.values()), t, states)
     path = dict(zip(chart.values, values, strict=True))
     symbols = list(map(sympy.Symbol, chart.values))
     signals = {s.name: _finite(path[name], name, t) for name, s in closure.paths.items()}
     rebate = np.zeros_like(t)
     for name, signal in closure.prices.items():
-        direction = [chart.states.get(x, x).diff(sympy.Symbol(name)) for x in problem.x]
+        direction = [x.xreplace(chart.states).diff(sympy.Symbol(name)) for x in problem.x]
         slopes = evaluate(problem, direction, t, values, variables=symbols)
-        signals[signal.name] = _finite((slopes * optimum.costates).sum(axis=0), name, t)
+        signals[signal.name] = _finite((slopes * costates).sum(axis=0), name, t)
         speed = along(problem.drift, chart.values[name], problem.x)
-        speeds = evaluate(problem, [speed], t, optimum.states, optimum.controls)[0]
+        speeds = evaluate(problem, [speed], t, states, optimum.control(t))[0]
         rebate += signals[signal.name] * _finite(speeds, name, t)
     return signals | ({closure.rebate.name: rebate} if closure.prices else {})
 

@@ -1,7 +1,5 @@
 """A problem with what its file says beyond the equations: reductions and infected states."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -30,7 +28,7 @@ def names() -> list[str]:
 
 def load(
     source: str | os.PathLike[str] | Mapping[str, Any] | Problem, /, **values: float | str
-) -> Model:
+) -> "Model":
     """Load a shipped model by name, a problem file by path, its dictionary, or a `Problem`.
 
     `values` replace parameters, initial states (by the state's name) or `horizon`.

@@ -1,11 +1,10 @@
 """From a problem and a `[reductions.NAME]` table to a smaller problem."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import sympy
 
 import proxy
@@ -20,6 +19,7 @@ from reduced_models._relevance import depends, felt_by, irrelevant_states
 from reduced_models._tables import ReductionTable
 
 Document = dict[str, Any]
+_SIGNAL_INTERVALS = 2048
 _FOR_THE_FULL_MODEL = {"infected", "default_reduction", "reductions"}
 
 
@@ -137,9 +137,10 @@ def _bounds(problem: Problem, value: Expr) -> tuple[float, float]:
 
 
 def _signals(chart: Chart, closure: Closure, optimum: proxy.Optimum) -> Document:
-    times = optimum.times.tolist()
-    columns = tabulate(chart, closure, optimum)
-    return {name: {"times": times, "values": values.tolist()} for name, values in columns.items()}
+    # The optimum's own times mark its switches; even ones make straight lines between them close.
+    times = np.union1d(optimum.times, np.linspace(0, chart.problem.horizon, _SIGNAL_INTERVALS + 1))
+    columns = tabulate(chart, closure, optimum, times)
+    return {name: {"times": times.tolist(), "values": v.tolist()} for name, v in columns.items()}
 
 
 def _solver(problem: Problem, table: ReductionTable) -> Document:

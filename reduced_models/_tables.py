@@ -16,14 +16,14 @@ class ReducedAxis(AxisKeys):
 class ReductionTable(Table):
     description: str = ""
     coordinates: Named[Formula] = Field(default_factory=dict)
-    keep: list[Name] | None = Field(None, min_length=1)
+    keep: list[Name] | None = Field(default=None, min_length=1)
     drop: list[Name] = Field(default_factory=list)
     fixed: Named[Formula] = Field(default_factory=dict)
     steady: list[Name] = Field(default_factory=list)
     path: list[Name] = Field(default_factory=list)
     priced: list[Name] = Field(default_factory=list)
     axes: Named[ReducedAxis] = Field(default_factory=dict)
-    solver: SolverTable = SolverTable()
+    solver: SolverTable = Field(default_factory=SolverTable.model_construct)
 
     @property
     def roles(self) -> list[tuple[str, str]]:
