@@ -1,0 +1,169 @@
+"""One batch of paths under every policy, reduced to a summary of bounded size."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from hjb._errors import ComputationError
+from hjb._paths.ensemble import Ensemble, Guide, Snapshot
+from hjb._paths.increments import STREAM, merged, normals, shared
+from hjb._paths.mesh import COARSENING, Mesh
+from hjb._paths.moments import Moments
+from hjb._paths.policies import Policy
+from hjb._paths.workers import Tick, ignore
+from hjb._problem import Problem
+from hjb._types import Floats
+
+QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+SAMPLES = 64
+SAVES = 101
+KEPT_COSTS = 102_400  # the distribution of cost is taken from the first so many paths
+_SUBSET = 2 * STREAM  # of each batch, for what needs less precision than the costs do
+_JUMP = 0.9  # of a control's range, in one step
+
+
+@dataclass(frozen=True)
+class Batch:
+    problem: Problem
+    policies: dict[str, Policy]
+    guide: Guide | None
+    mesh: Mesh
+    seed: int
+    first: int
+    paths: int
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The first axis of every array is the policy. Rows are states, controls and then cost."""
+
+    moments: dict[str, Moments]
+    totals: dict[str, Floats]  # sums over paths
+    costs: Floats  # (policy, path)
+    fans: Floats  # (policy, row, quantile, time), from the first batch
+    samples: Floats  # (policy, row, sample, time), from the first batch
+
+    def __add__(self, later: "Summary") -> "Summary":
+        return Summary(
+            {name: part + later.moments[name] for name, part in self.moments.items()},
+            {name: part + later.totals[name] for name, part in self.totals.items()},
+            np.hstack([self.costs, later.costs]) if later.costs.size else self.costs,
+            self.fans,
+            self.samples,
+        )
+
+
+def run_batch(batch: Batch, tick: Tick = ignore) -> Summary:
+    ensembles = _ensembles(batch, batch.paths)
+    times = batch.mesh.saved_times(SAVES)
+    records = [_Record(ensemble, times, detailed=batch.first == 0) for ensemble in ensembles]
+    for step in _in_lockstep(ensembles, batch.mesh, _normals(batch, batch.paths), SAVES):
+        for record, saved in zip(records, step, strict=True):
+            if saved:
+                record.add(saved)
+        tick(1 / (batch.mesh.steps + 2))
+    plain = np.array([ensemble.cost for ensemble in ensembles])
+    cost = plain - [ensemble.variate for ensemble in ensembles]
+    coarse, jumps = _coarse_run(batch)
+    outlook = np.array([record.outlook for record in records])
+    outlook[:, -1] = cost[:, :_SUBSET]
+    moments = {}
+    for prefix, values in (("", cost), ("plain_", plain), ("coarse_", coarse - cost[:, :_SUBSET])):
+        moments[f"{prefix}cost"] = Moments.of(values)
+        moments[f"{prefix}gap"] = Moments.of(batch.problem.sign * (values - values[0]))
+    moments["gap_by_time"] = Moments.of(batch.problem.sign * (outlook - outlook[0]))
+    totals = [record.totals() for record in records]
+    return Summary(
+        moments,
+        {name: np.array([part[name] for part in totals]) for name in totals[0]} | {"jumps": jumps},
+        plain[:, : max(KEPT_COSTS - batch.first, 0)],
+        np.array([record.fans for record in records]),
+        np.array([record.samples for record in records]),
+    )
+
+
+def _ensembles(batch: Batch, paths: int) -> list[Ensemble]:
+    return [Ensemble(batch.problem, *named, paths, batch.guide) for named in batch.policies.items()]
+
+
+def _normals(batch: Batch, paths: int) -> Iterator[Floats]:
+    return normals(batch.seed, batch.first, paths, len(batch.problem.noise))
+
+
+def _in_lockstep(
+    ensembles: list[Ensemble], mesh: Mesh, drawn: Iterator[Floats], saves: int
+) -> Iterator[tuple[Snapshot | None, ...]]:
+    """Together, the policies share each draw, and a value function's slice while it is at hand."""
+    sources = shared(drawn, len(ensembles))
+    runs = [e.run(mesh, source, saves) for e, source in zip(ensembles, sources, strict=True)]
+    return zip(*runs, strict=True)
+
+
+def _coarse_run(batch: Batch) -> tuple[Floats, Floats]:
+    """A subset's costs over the same noise with longer steps, and each policy's count of jumps."""
+    paths, mesh = min(batch.paths, _SUBSET), batch.mesh.coarsened()
+    ensembles = _ensembles(batch, paths)
+    jumps, unknown = np.zeros(len(ensembles)), np.full((len(ensembles), paths), np.nan)
+    if batch.mesh.steps < COARSENING:
+        return unknown, jumps
+    drawn = merged(_normals(batch, paths), batch.mesh.noise_edges, mesh.noise_edges)
+    threshold, before = _JUMP * np.diff(batch.problem.control_bounds), None
+    try:
+        for _ in _in_lockstep(ensembles, mesh, drawn, 2):
+            controls = np.array([ensemble.u for ensemble in ensembles])
+            if before is not None:
+                jumps += (abs(controls - before) > threshold).sum(axis=(1, 2))
+            before = controls
+    except ComputationError:
+        return unknown, jumps
+    return np.array([e.cost - e.variate for e in ensembles]), jumps * batch.paths / paths
+
+
+class _Record:
+    """What is kept of one policy's paths at the saved times."""
+
+    def __init__(self, ensemble: Ensemble, times: Floats, detailed: bool) -> None:
+        self.ensemble, self.times, self.saved = ensemble, times, 0
+        paths, rows = len(ensemble.cost), len(ensemble.x) + len(ensemble.u) + 1
+        self.sums = np.empty((rows, len(times)))
+        self.fans = np.empty((rows, len(QUANTILES) * detailed, len(times)))
+        self.samples = np.empty((rows, min(SAMPLES, paths) * detailed, len(times)))
+        self.outlook = np.empty((len(times), min(paths, _SUBSET)))  # cost so far and to come
+        self.left = np.zeros(paths, bool)
+        self.cost_before = np.zeros(paths)
+        self.spent, self.spent_outside = 0.0, 0.0
+
+    def add(self, saved: Snapshot) -> None:
+        rows = np.concatenate([saved.states, saved.controls, saved.cost[None]])
+        self.sums[:, self.saved] = rows.sum(axis=1)
+        if self.fans.size:
+            self.samples[..., self.saved] = rows[:, :SAMPLES]
+            rows.sort(axis=1)
+            self.fans[..., self.saved] = rows[:, (np.array(QUANTILES) * rows.shape[1]).astype(int)]
+        self.outlook[self.saved] = (saved.cost - self.ensemble.variate)[:_SUBSET]
+        if self.ensemble.guide is not None:
+            self._consult(self.ensemble.guide, saved)
+        self.saved += 1
+
+    def _consult(self, guide: Guide, saved: Snapshot) -> None:
+        t, subset = float(self.times[self.saved]), saved.states[:, :_SUBSET]
+        with np.errstate(all="ignore"):
+            to_come = guide.value(t, subset, extrapolate=True)
+            outside = ~np.asarray(guide.contains(saved.states))
+        self.outlook[self.saved] += np.where(np.isfinite(to_come), to_come, 0.0)
+        self.left |= outside
+        spent = abs(saved.cost - self.cost_before)
+        self.cost_before[:] = saved.cost
+        self.spent += spent.sum()
+        self.spent_outside += spent[outside].sum()
+
+    def totals(self) -> dict[str, Floats | float]:
+        return {
+            "rows": self.sums,
+            "left": float(self.left.sum()),
+            "spent": self.spent,
+            "spent_outside": self.spent_outside,
+            "held": self.ensemble.held.astype(float),
+            "near_wall": self.ensemble.near_wall,
+        }

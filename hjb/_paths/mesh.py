@@ -1,0 +1,62 @@
+"""The times at which a simulation steps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hjb._types import Floats, Ints
+
+# Odd, so that every midpoint of the coarse mesh is one of the fine mesh, and the two share noise.
+COARSENING = 3
+_RESOLVED_NOISE = 0.2  # variance per step, relative to the state's own scale
+_LAYER_WEIGHT = 0.35
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """The drift steps from node to node, and the noise from midpoint to midpoint."""
+
+    nodes: Floats
+    midpoints: Floats
+
+    @property
+    def steps(self) -> int:
+        return len(self.midpoints)
+
+    @property
+    def noise_edges(self) -> Floats:
+        """The ends of the noise's intervals: one more interval than there are steps."""
+        return np.concatenate([self.nodes[:1], self.midpoints, self.nodes[-1:]])
+
+    def coarsened(self) -> "Mesh":
+        first = np.arange(0, self.steps, COARSENING)
+        last = np.minimum(first + COARSENING, self.steps) - 1
+        return Mesh(
+            np.append(self.nodes[first], self.nodes[-1]), self.midpoints[(first + last) // 2]
+        )
+
+    def saved_steps(self, saves: int) -> Ints:
+        """The steps whose midpoints, with the two ends, come nearest to `saves` even times."""
+        if saves >= self.steps + 2:
+            return np.arange(self.steps)
+        wanted = np.linspace(0, self.nodes[-1], saves)[1:-1]
+        return np.unique(np.searchsorted(self.nodes, wanted) - 1)
+
+    def saved_times(self, saves: int) -> Floats:
+        return np.concatenate([[0.0], self.midpoints[self.saved_steps(saves)], self.nodes[-1:]])
+
+
+def make_mesh(horizon: float, steps: int, noise_rate: float = 0.0) -> Mesh:
+    """Even steps, unless they cannot resolve noise that starts at `noise_rate`.
+
+    Such noise carries the state away from its start at once, and what the drift does meanwhile can
+    matter, so about a quarter of the steps then grow geometrically out of that first moment.
+    """
+    nodes = np.linspace(0, horizon, steps + 1)
+    if noise_rate * horizon / steps > _RESOLVED_NOISE:
+        layer = 4 / noise_rate
+        stretched = np.linspace(0, np.log1p(horizon / layer), 20 * steps)
+        times = layer * np.expm1(stretched)
+        share = times / horizon + _LAYER_WEIGHT * stretched / stretched[-1]
+        nodes[:-1] = np.interp(nodes[:-1] / horizon, share / share[-1], times)
+    return Mesh(nodes, (nodes[:-1] + nodes[1:]) / 2)

@@ -1,0 +1,72 @@
+"""Policies: any callable `policy(t, x)` from (states, points) to (controls, points)."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hjb._calculus import numeric
+from hjb._errors import InputError, excerpt, located, unknown
+from hjb._input.expressions import normalise, parse
+from hjb._input.problem_file import forbid
+from hjb._problem import Problem
+from hjb._types import Expr, Floats
+
+Policy = Callable[[float, Floats], Any]
+PolicyLike = Policy | Mapping[str, str | float]
+
+
+class ExpressionPolicy:
+    """Each control as an expression of time, states, parameters and signals, within its bounds."""
+
+    def __init__(self, problem: Problem, expressions: list[Expr]) -> None:
+        self.problem, self.expressions = problem, expressions
+        used = set().union(*(getattr(e, "free_symbols", ()) for e in expressions))
+        self._constants = [k for k, s in enumerate(problem.constant_symbols) if s in used]
+        symbols = [problem.constant_symbols[k] for k in self._constants]
+        self._function = numeric(expressions, [*symbols, *problem.x])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.problem, self.expressions)
+
+    def __call__(self, t: float, x: Floats) -> Floats:
+        u = self._function(*self.problem.constants(t)[self._constants], *x)
+        for row, (lower, upper) in enumerate(self.problem.control_bounds):
+            u[row] = u[row].clip(lower, upper)
+        return u
+
+
+def as_policy(problem: Problem, policy: PolicyLike) -> Policy:
+    """A callable as it is, or the policy that a table {control: expression} describes.
+
+    Controls that the table leaves out rest at the admissible value nearest to zero.
+    """
+    if callable(policy):
+        return policy
+    if not isinstance(policy, Mapping):
+        raise InputError(
+            f"{excerpt(policy)} is not a policy. Give a function policy(t, x), or a table of "
+            "expressions by control."
+        )
+    expressions = dict(zip(problem.control_names, problem.resting_control.tolist(), strict=True))
+    for given, text in policy.items():
+        name = normalise(str(given))
+        if name not in expressions:
+            raise unknown("control", name, expressions)
+        with located(name):
+            expressions[name] = parse(text, problem.names)
+            forbid(expressions[name], problem.u, "a policy")
+    return ExpressionPolicy(problem, list(expressions.values()))
+
+
+def constant_policy(
+    problem: Problem, values: Mapping[str, float] | ArrayLike | None = None
+) -> Policy:
+    """Hold the controls at `values`, by name or in order; by default, at rest."""
+    if values is None or isinstance(values, Mapping):
+        return as_policy(problem, values or {})
+    numbers = np.ravel(values).tolist()
+    if len(numbers) != len(problem.u):
+        raise InputError(f"{excerpt(numbers)}: give one value for each of {problem.control_names}.")
+    return as_policy(problem, dict(zip(problem.control_names, numbers, strict=True)))

@@ -1,0 +1,102 @@
+"""Paths of a problem under one policy."""
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from hjb._errors import InputError, excerpt
+from hjb._paths.ensemble import Ensemble
+from hjb._paths.increments import STREAM, normals
+from hjb._paths.mesh import Mesh
+from hjb._paths.policies import Policy, PolicyLike, as_policy
+from hjb._paths.step_choice import choose_mesh
+from hjb._paths.workers import Tick, in_order
+from hjb._problem import Problem
+from hjb._types import Floats
+
+BATCH = 10 * STREAM
+MAX_PATHS = 10**9
+MAX_STEPS = 10**6
+MAX_SAVED_BYTES = 4 * 10**9
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Simulated paths at the saved times: the start, midpoints of steps, and the horizon."""
+
+    times: Floats  # (times,)
+    states: Floats  # (times, states, paths)
+    controls: Floats  # (times, controls, paths)
+    cost: Floats  # (times, paths): accumulated so far, with the terminal cost in the last row
+
+
+def simulate(
+    problem: Problem,
+    policy: PolicyLike,
+    *,
+    paths: int,
+    seed: int = 0,
+    steps: int | None = None,
+    saves: int = 101,
+) -> Paths:
+    """Simulate `paths` paths, and keep each at up to `saves` times.
+
+    `policy` is a function policy(t, x) or a table {control: expression}. A path depends only on
+    `seed`, `steps` and its own number. By default the problem's rates choose `steps`.
+    """
+    check_settings(paths, seed, steps)
+    _check_whole("saves", saves, 2, MAX_STEPS)
+    policy = as_policy(problem, policy)
+    mesh = prepare(problem, {"policy": policy}, steps)
+    times = mesh.saved_times(saves)
+    table = _allocate(len(times), len(problem.x) + len(problem.u) + 1, paths)
+    result = Paths(times, table[:, : len(problem.x)], table[:, len(problem.x) : -1], table[:, -1])
+    distinct = paths if problem.noise else 1
+
+    def fill(first: int, tick: Tick) -> None:
+        count = min(BATCH, distinct - first)
+        drawn = normals(seed, first, count, len(problem.noise))
+        rows = iter(table[..., first : first + count])
+        for saved in Ensemble(problem, "policy", policy, count).run(mesh, drawn, saves):
+            if saved:
+                np.concatenate([saved.states, saved.controls, saved.cost[None]], out=next(rows))
+            tick(1 / (mesh.steps + 2))
+
+    list(in_order(fill, range(0, distinct, BATCH)))
+    table[..., distinct:] = table[..., :1]
+    return result
+
+
+def prepare(problem: Problem, policies: Mapping[str, Policy], steps: int | None) -> Mesh:
+    """Choose the mesh. Each policy is tried here first, so that threads find it compiled."""
+    mesh = choose_mesh(problem, policies, steps)
+    for name, policy in policies.items():
+        next(Ensemble(problem, name, policy, 1).run(mesh, iter(()), 2))
+    return mesh
+
+
+def check_settings(paths: int, seed: int, steps: int | None) -> None:
+    _check_whole("paths", paths, 1, MAX_PATHS)
+    _check_whole("seed", seed, 0, 2**63 - 1)
+    if steps is not None:
+        _check_whole("steps", steps, 1, MAX_STEPS)
+
+
+def _check_whole(name: str, value: object, least: int, most: int) -> None:
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not (whole and least <= int(str(value)) <= most):
+        raise InputError(
+            f"{name} is {excerpt(value)}. Give a whole number from {least} to {most:,}."
+        )
+
+
+def _allocate(times: int, rows: int, paths: int) -> Floats:
+    size = 8 * times * rows * paths
+    if size > MAX_SAVED_BYTES:
+        raise InputError(
+            f"{paths:,} paths at {times:,} times would take {size / 1e9:,.1f} GB, and the limit is "
+            f"{MAX_SAVED_BYTES / 1e9:g}. Lower `saves`, or use `evaluate`, which keeps summaries."
+        )
+    return np.empty((times, rows, paths))

@@ -1,0 +1,94 @@
+"""How many steps a problem needs, from its rates along a few pilot paths."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from hjb._calculus import evaluate
+from hjb._errors import ComputationError
+from hjb._paths.ensemble import Ensemble
+from hjb._paths.increments import normals
+from hjb._paths.mesh import COARSENING, Mesh, make_mesh
+from hjb._paths.policies import Policy
+from hjb._problem import Problem
+from hjb._types import Expr, Floats
+
+FEWEST_STEPS = 96
+MOST_STEPS = 30_000
+_MOST_FOR_NOISE = 300  # the noise's step is stable at any length, so it need not be resolved
+_WITHOUT_NOISE = 4  # one path is cheap, and no sampling error hides its bias
+_TYPICAL_CHANGE = 0.12  # the drift's rate times the step
+_LARGEST_CHANGE = 0.6  # small enough for the coarse run to be stable too
+_TYPICAL_VARIANCE = 0.06
+_PILOT_PATHS = 16
+_PILOT_SAVES = 26
+
+
+def choose_mesh(problem: Problem, policies: Mapping[str, Policy], steps: int | None) -> Mesh:
+    """A mesh that depends only on the problem and on `steps`, which is chosen if it is None."""
+    x, u = problem.initial[:, None], problem.resting_control[:, None]
+    noise_rate = float(_noise_rates(problem, np.zeros(1), x, u)[0])
+    if steps is None:
+        steps = _pilot_steps(problem, policies, noise_rate)
+        steps = steps if problem.noise else min(_WITHOUT_NOISE * steps, MOST_STEPS)
+    return make_mesh(problem.horizon, steps, noise_rate)
+
+
+def _pilot_steps(problem: Problem, policies: Mapping[str, Policy], noise_rate: float) -> int:
+    steps = FEWEST_STEPS
+    while True:
+        mesh = make_mesh(problem.horizon, steps, noise_rate)
+        try:
+            needed = max(_needed(problem, *_pilot(problem, *p, mesh)) for p in policies.items())
+        except ComputationError:
+            if steps == MOST_STEPS:
+                raise
+            needed = math.inf  # perhaps only unstable
+        if needed * _LARGEST_CHANGE <= 2 * steps or steps == MOST_STEPS:
+            return _rounded(needed)  # the pilot was stable, so its rates can be believed
+        steps = _rounded(min(needed, 8 * steps))
+
+
+def _rounded(steps: float) -> int:
+    return COARSENING * math.ceil(min(max(steps, FEWEST_STEPS), MOST_STEPS) / COARSENING)
+
+
+def _pilot(problem: Problem, name: str, policy: Policy, mesh: Mesh) -> tuple[Floats, ...]:
+    """Times, states and controls at which paths are found."""
+    paths = _PILOT_PATHS if problem.noise else 1
+    drawn = normals(0, 0, paths, len(problem.noise))
+    run = Ensemble(problem, name, policy, paths).run(mesh, drawn, _PILOT_SAVES)
+    x, u = zip(
+        *((saved.states.copy(), saved.controls.copy()) for saved in run if saved), strict=True
+    )
+    return np.repeat(mesh.saved_times(_PILOT_SAVES), paths), np.hstack(x), np.hstack(u)
+
+
+def _needed(problem: Problem, t: Floats, x: Floats, u: Floats) -> float:
+    drift = _rates(problem, problem.drift, t, x, u) * problem.horizon
+    noise = _noise_rates(problem, t, x, u) * problem.horizon
+    return max(
+        drift.mean() / _TYPICAL_CHANGE,
+        drift.max() / _LARGEST_CHANGE,
+        min(np.quantile(noise, 0.9) / _TYPICAL_VARIANCE, _MOST_FOR_NOISE),
+    )
+
+
+def _noise_rates(problem: Problem, t: Floats, x: Floats, u: Floats) -> Floats:
+    return sum((_rates(problem, g, t, x, u) ** 2 for g in problem.noise), np.zeros(len(t)))
+
+
+def _rates(problem: Problem, field: list[Expr], t: Floats, x: Floats, u: Floats) -> Floats:
+    """The spectral radius of the field's Jacobian at each point.
+
+    Differences, unlike derivatives, stay finite at the foot of a square root.
+    """
+    size = abs(x).max(axis=1, keepdims=True)
+    nudge = 1e-3 * np.where(size == 0, 1e-3 * size.max() or 1.0, size)
+    nudge = np.where(x + nudge <= problem.state_bounds[:, 1:], nudge, -nudge)
+    moved = x[:, None] + np.eye(len(x))[..., None] * nudge
+    with np.errstate(all="ignore"):
+        change = evaluate(problem, field, t, moved, u) - evaluate(problem, field, t, x, u)[:, None]
+        jacobians = np.moveaxis(change / nudge, -1, 0)
+    return abs(np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0))).max(axis=1)

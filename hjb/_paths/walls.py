@@ -1,0 +1,83 @@
+"""The noise's step where a bound is within its reach.
+
+The path moves along the straight line x + g s, which keeps every sum that the noise conserves. Here
+s is a martingale that starts at 0 with unit variance per unit time, and stops on reaching a wall:
+the near one at -`near`, or the far one at `far`. Each law returns s, and two typical values, one
+on each side, that do not depend on the random numbers.
+"""
+
+import math
+
+import numpy as np
+
+from hjb._compile.jit import larger, part, smaller
+
+_INSIDE = 0.999  # a value function may be undefined on the wall itself
+_WHOLE_WAY = 6.0  # in log odds: near enough to a root to stand for it
+
+
+@part
+def two_point(near: float, far: float, h: float, normal: float) -> tuple[float, float, float]:
+    """One of two values, with variance h if the walls leave room for it."""
+    down = smaller(near, math.sqrt(h))
+    up = smaller(far, h / down)
+    rises = math.erfc(normal / math.sqrt(2.0)) / 2 < down / (down + up)
+    return up if rises else -down, -_INSIDE * down, _INSIDE * up
+
+
+@part
+def logistic(
+    near: float, far: float, h: float, normal: float, slope: float, bend: float
+) -> tuple[float, float, float]:
+    """The exact law of ds = (1 + slope s + bend s²) dW, however stiff, stopped at the near wall.
+
+    Between the two roots, s is the posterior probability of the sign of a Brownian motion's drift.
+    So its log odds are a normal, with a mean of either sign.
+    """
+    below, above = _inverse_roots(near, far, h, slope, bend)
+    spread = math.sqrt(h) * (below + above)
+    shift = spread * spread / 2
+    rises = _uniform(normal, 1) * (below + above) < above
+    odds = spread * normal + (shift if rises else -shift)
+    step = _position(odds, below, above)
+    if below * near < 1:
+        wall = math.log1p(-below * near) - math.log1p(above * near)
+        # The chance that a Brownian bridge touches the wall does not depend on the drift.
+        if odds <= wall or _uniform(normal, 2) < math.exp(wall * (odds - wall) / shift):
+            step = -near
+    middle = math.log(below / above)
+    low = _position(-smaller(spread + shift, _WHOLE_WAY + larger(-middle, 0.0)), below, above)
+    high = _position(smaller(spread + shift, _WHOLE_WAY + larger(middle, 0.0)), below, above)
+    return step, larger(low, -_INSIDE * near), high
+
+
+@part
+def _inverse_roots(
+    near: float, far: float, h: float, slope: float, bend: float
+) -> tuple[float, float]:
+    """The amplitude as (1 + below s)(1 - above s), with its upper root no farther than the wall."""
+    product = larger(-bend, 0.0)
+    great = larger((abs(slope) + math.sqrt(slope * slope + 4 * product)) / 2, 1e-6 / math.sqrt(h))
+    below, above = (great, product / great) if slope >= 0 else (product / great, great)
+    if above * far < 1:
+        above = 1 / far
+        below = larger(below, smaller(slope + above, 1 / near))
+    return larger(below, 1e-12 * above), above
+
+
+@part
+def _position(odds: float, below: float, above: float) -> float:
+    growth = math.expm1(smaller(odds, 600.0))
+    return growth / (below + above * (1 + growth))
+
+
+@part
+def _uniform(normal: float, index: int) -> float:
+    """A further random number, scrambled from the normal's bits by SplitMix64.
+
+    Few steps need one, so this is far cheaper than drawing them for all.
+    """
+    bits = np.float64(normal).view(np.uint64) + np.uint64(index) * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return (float((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) + 0.5) / 2.0**53
