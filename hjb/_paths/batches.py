@@ -16,7 +16,7 @@ from hjb._problem import Problem
 from hjb._types import Floats
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
-SAMPLES = 64
+SAMPLES = 100
 SAVES = 101
 KEPT_COSTS = 102_400  # the distribution of cost is taken from the first so many paths
 _SUBSET = 2 * STREAM  # of each batch, for what needs less precision than the costs do

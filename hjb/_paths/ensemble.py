@@ -116,8 +116,8 @@ class Ensemble:
         x.flags.writeable = False
         answer = self.policy(t, x)
         try:
-            u = np.asarray(answer, dtype=float)
-            self.u[:] = u[:, None] if u.shape == (len(self.u),) else u
+            u = np.asarray(answer)
+            np.copyto(self.u, u[:, None] if u.shape == (len(self.u),) else u)
         except (TypeError, ValueError):
             shape = getattr(answer, "shape", None)
             raise InputError(

@@ -102,6 +102,11 @@ def _warnings(batch: Batch, summary: Summary, scores: dict[str, Floats]) -> Iter
     moments, steps = summary.moments["cost"], batch.mesh.steps
     if np.isnan(scores["cost_bias"]).any():
         yield f"{steps} steps are too few to estimate the time step's bias. Take more steps."
+    if batch.guide is None and batch.mesh.stiff:
+        yield (
+            "The noise is so strong that paths too rare to be drawn may carry the mean, which the "
+            "standard errors would not show. Give a value function as `guide`."
+        )
     for k, (name, policy) in enumerate(batch.policies.items()):
         score = {key: float(values[k]) for key, values in scores.items()}
         for kind, tolerated in (("cost", 0.01), ("gap", 0.1)):

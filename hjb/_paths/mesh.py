@@ -9,6 +9,7 @@ from hjb._types import Floats, Ints
 # Odd, so that every midpoint of the coarse mesh is one of the fine mesh, and the two share noise.
 COARSENING = 3
 _RESOLVED_NOISE = 0.2  # variance per step, relative to the state's own scale
+_STIFF_NOISE = 60.0  # the same, over the whole horizon
 _LAYER_WEIGHT = 0.35
 
 
@@ -18,6 +19,7 @@ class Mesh:
 
     nodes: Floats
     midpoints: Floats
+    stiff: bool = False  # whether the noise at the start is too fast for any affordable step
 
     @property
     def steps(self) -> int:
@@ -59,4 +61,4 @@ def make_mesh(horizon: float, steps: int, noise_rate: float = 0.0) -> Mesh:
         times = layer * np.expm1(stretched)
         share = times / horizon + _LAYER_WEIGHT * stretched / stretched[-1]
         nodes[:-1] = np.interp(nodes[:-1] / horizon, share / share[-1], times)
-    return Mesh(nodes, (nodes[:-1] + nodes[1:]) / 2)
+    return Mesh(nodes, (nodes[:-1] + nodes[1:]) / 2, noise_rate * horizon > _STIFF_NOISE)
