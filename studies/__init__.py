@@ -5,13 +5,40 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from studies._compare import compare
+    from studies._figures import (
+        plot_costs,
+        plot_errors,
+        plot_gaps,
+        plot_gradient,
+        plot_ladder,
+        plot_paths,
+        plot_regimes,
+        plot_slice,
+        plot_switching,
+        plot_switching_surface,
+    )
     from studies._results import Comparison, StudyResult
     from studies._run import run
 
-__all__ = ["Comparison", "StudyResult", "compare", "run"]
+__all__ = [
+    "Comparison",
+    "StudyResult",
+    "compare",
+    "plot_costs",
+    "plot_errors",
+    "plot_gaps",
+    "plot_gradient",
+    "plot_ladder",
+    "plot_paths",
+    "plot_regimes",
+    "plot_slice",
+    "plot_switching",
+    "plot_switching_surface",
+    "run",
+]
 
 # Imported on first use, so that `hjb --help` does not wait for SymPy and numba.
-_HOMES = {
+_HOMES = dict.fromkeys(__all__, "_figures") | {
     "Comparison": "_results",
     "StudyResult": "_results",
     "compare": "_compare",

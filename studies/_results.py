@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -34,7 +35,22 @@ class Scenario:
     model: Model
     settings: Settings
     policies: tuple[str, ...]  # the reference first
-    definitions: dict[str, PolicyTable] = field(default_factory=dict)  # the user's own policies
+    # The user's own policies: tables, or callables from `compare`.
+    definitions: dict[str, PolicyTable | Callable[..., Any]] = field(default_factory=dict)
+
+
+def choose(scenarios: dict[str, Scenario], names: list[str] | None) -> list[Scenario]:
+    """The scenarios that have one of `names` or belong to a grid of that name; by default, all."""
+    if names is None:
+        return list(scenarios.values())
+    known: dict[str, list[Scenario]] = {}
+    for scenario in scenarios.values():
+        known.setdefault(scenario.group, []).append(scenario)
+    known |= {name: [scenario] for name, scenario in scenarios.items()}
+    for name in names:
+        if name not in known:
+            raise unknown("scenario", name, known)
+    return [scenario for name in names for scenario in known[name]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -165,6 +181,7 @@ class StudyResult:
     command: str = ""  # the command that repeats it
     versions: dict[str, str] = field(default_factory=dict)
     folder: Path | None = None
+    warnings: list[str] = field(default_factory=list)  # about the folder; scenarios have their own
 
     def __getitem__(self, scenario: str) -> Comparison:
         if scenario not in self.comparisons:
@@ -173,11 +190,8 @@ class StudyResult:
 
     def select(self, names: list[str] | None = None) -> list[Comparison]:
         """The comparisons of these scenarios or whole grids; by default, all."""
-        everything = list(self.comparisons.values())
-        if names is None:
-            return everything
-        grids = {name: [c for c in everything if c.scenario.group == name] for name in names}
-        return [comparison for name in names for comparison in grids[name] or [self[name]]]
+        scenarios = {name: comparison.scenario for name, comparison in self.comparisons.items()}
+        return [self[scenario.name] for scenario in choose(scenarios, names)]
 
     def __repr__(self) -> str:
         from studies._display import as_text

@@ -1,0 +1,206 @@
+"""The commands and their options. Their work is imported only when one runs, so help is quick."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+app = typer.Typer(
+    help="Solve a stochastic control problem, and measure what the costate proxy costs.\n\n"
+    "Start with `hjb run media`, or with `hjb new NAME` for a model of your own.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _option(flag: str, metavar: str | None, text: str) -> Any:
+    return typer.Option(flag, metavar=metavar, help=text, show_default=False)
+
+
+def _argument(metavar: str, text: str) -> Any:
+    return typer.Argument(metavar=metavar, help=text, show_default=False)
+
+
+Model = Annotated[str, _argument("MODEL", "A shipped model (see `hjb list`) or a problem file.")]
+Set = Annotated[
+    list[str] | None,
+    _option("--set", "NAME=VALUE", "Change a parameter, an initial state or horizon. Repeats."),
+]
+Json = Annotated[bool, _option("--json", None, "Print one JSON object and nothing else.")]
+Reduction = Annotated[
+    str | None, _option("--reduction", "R", "One of the model's reductions; full is all states.")
+]
+Scheme = Annotated[
+    str | None, _option("--scheme", "fd|sl", "Finite differences or semi-Lagrangian.")
+]
+Nodes = Annotated[
+    str | None, _option("--nodes", "N[,N...]", "Fix the grid: nodes on every axis, or on each.")
+]
+Tol = Annotated[str | None, _option("--tol", "REL", "The relative error to aim for.")]
+Steps = Annotated[int | None, _option("--steps", "N", "Time steps of the HJB solver.")]
+Monotone = Annotated[bool, _option("--monotone", None, "Use the low-order monotone scheme alone.")]
+Budget = Annotated[str | None, _option("--budget", "X", "Allow refinement X times the usual work.")]
+Paths = Annotated[int | None, _option("--paths", "N", "How many paths to simulate.")]
+Seed = Annotated[int | None, _option("--seed", "K", "The seed of the noise (default 0).")]
+File = Annotated[Path | None, _option("--out", "F.nc", "Write the result as netCDF.")]
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        typer.echo(f"hjb {version('hjb')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def run(
+    study: Annotated[str, _argument("STUDY", "A shipped study, a study file, or a model.")],
+    out: Annotated[
+        Path | None, _option("--out", "DIR", "Where to write (default STUDY-results).")
+    ] = None,
+    paths: Paths = None,
+    seed: Seed = None,
+    workers: Annotated[
+        int | None, _option("--workers", "N", "Start a local dask cluster of N processes.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, _option("--scheduler", "ADDRESS", "Use this dask cluster.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Run a study: tables, netCDF, figures and report.html.
+
+    Run it again to resume: scenarios that are finished and unchanged are reused.
+    """
+    from studies._cli import study_commands
+
+    study_commands.run(study, out, {"paths": paths, "seed": seed}, workers, scheduler, as_json)
+
+
+@app.command()
+def solve(
+    model: Model,
+    values: Set = None,
+    reduction: Reduction = None,
+    scheme: Scheme = None,
+    nodes: Nodes = None,
+    tol: Tol = None,
+    steps: Steps = None,
+    monotone: Monotone = False,
+    budget: Budget = None,
+    at: Annotated[
+        list[str] | None,
+        _option("--at", "S=0.7,I=0.2", "Also report this state; others are as at first. Repeats."),
+    ] = None,
+    policy: Annotated[
+        list[str] | None,
+        _option(
+            "--policy",
+            "P",
+            "Find a policy's expected cost instead, by its linear PDE: proxy, open_loop, none, "
+            "or CONTROL=EXPRESSION (repeat it for each control).",
+        ),
+    ] = None,
+    out: File = None,
+    as_json: Json = False,
+) -> None:
+    """Solve the HJB equation for the value function."""
+    from studies._cli import model_commands, parsing
+
+    grid = parsing.grid_keys(reduction, scheme, nodes, tol, steps, monotone, budget)
+    settings = parsing.settings(values, grid)
+    model_commands.solve(model, settings, at or [], policy or [], out, as_json)
+
+
+@app.command()
+def pontryagin(
+    model: Model, values: Set = None, tol: Tol = None, out: File = None, as_json: Json = False
+) -> None:
+    """Find the optimum without noise, by Pontryagin's principle."""
+    from studies._cli import model_commands, parsing
+
+    model_commands.pontryagin(model, parsing.settings(values, {"tol": tol}), out, as_json)
+
+
+@app.command()
+def compare(
+    model: Model,
+    values: Set = None,
+    reduction: Reduction = None,
+    paths: Paths = None,
+    seed: Seed = None,
+    policy: Annotated[
+        list[str] | None,
+        _option("--policy", "CONTROL=EXPR", "Add a policy of your own. Repeat for each control."),
+    ] = None,
+    pde: Annotated[bool, _option("--pde", None, "Also cost each policy by its PDE.")] = False,
+    path_steps: Annotated[int | None, _option("--path-steps", "N", "Time steps of a path.")] = None,
+    scheme: Scheme = None,
+    nodes: Nodes = None,
+    tol: Tol = None,
+    steps: Steps = None,
+    monotone: Monotone = False,
+    budget: Budget = None,
+    out: Annotated[
+        Path | None, _option("--out", "DIR", "Write tables, netCDF, figures and a report there.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Run hjb, proxy, open_loop and none over the same noise."""
+    from studies._cli import parsing, study_commands
+
+    grid = parsing.grid_keys(reduction, scheme, nodes, tol, steps, monotone, budget)
+    sampling = {"paths": paths, "seed": seed, "path_steps": path_steps, "pde_costs": pde}
+    settings = parsing.settings(values, grid | sampling)
+    study_commands.compare(model, settings, policy or [], out, as_json)
+
+
+@app.command("list")
+def list_shipped(as_json: Json = False) -> None:
+    """List the shipped models and studies."""
+    from studies._cli import file_commands
+
+    file_commands.list_shipped(as_json)
+
+
+@app.command()
+def show(
+    model: Model,
+    values: Set = None,
+    latex: Annotated[bool, _option("--latex", None, "Print LaTeX for a paper.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Print the equations, adjoints, HJB equation and feedback law."""
+    from studies._cli import model_commands, parsing
+
+    model_commands.show(model, parsing.settings(values, {}), latex, as_json)
+
+
+@app.command()
+def new(
+    name: Annotated[str, _argument("NAME", "The file to write is NAME.toml.")],
+    model: Annotated[
+        str | None, _option("--model", "MODEL", "Copy this shipped model instead.")
+    ] = None,
+    study: Annotated[
+        str | None, _option("--study", "STUDY", "Copy this shipped study instead.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Write a commented problem file to start from."""
+    from studies._cli import file_commands
+
+    file_commands.new(name, model, study, as_json)

@@ -1,0 +1,204 @@
+"""`hjb solve`, `hjb pontryagin` and `hjb show`."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import hjb
+import proxy
+import reduced_models
+from hjb import InputError, Problem
+from hjb._errors import located, unknown
+from hjb._types import Floats, Progress
+from reduced_models import Model
+from studies import _policies, _wording
+from studies._cli import parsing, terminal
+from studies._display import Block
+from studies._schema import PolicyTable, Settings
+from studies._solving import solve_model, solve_policy
+from studies._tables import TextTable
+
+
+def solve(
+    source: str,
+    settings: Settings,
+    at: list[str],
+    policy: list[str],
+    out: Path | None,
+    as_json: bool,
+) -> None:
+    model = reduced_models.load(source, **settings.set)
+    points = [_point(model.problem, text) for text in at]
+    _check_target(out)
+    with terminal.progress_bar() as bar:
+        if policy:
+            chosen = _policy(model, settings, policy, bar)
+            value = solve_policy(model, settings, chosen, at=points, progress=bar)
+        else:
+            chosen, value = None, solve_model(model, settings, at=points, progress=bar)
+        if out:
+            value.to_netcdf(out)
+    facts = asdict(value.diagnostics)
+    errors = [value.error_estimate, *facts.pop("point_errors")]
+    first, *others = (
+        _report_at(value, point, error, chosen)
+        for point, error in zip([{}, *points], errors, strict=True)
+    )
+    terminal.warn(facts["warnings"])
+    reduction = "full" if policy else settings.reduction or model.default_reduction
+    if as_json:
+        del first["state"]
+        terminal.print_json(first | {"points": others, "reduction": reduction} | facts)
+    else:
+        blocks = [_points_table([first, *others]), *_on_solve(model, value, reduction)]
+        terminal.print_blocks(_wording.heading(model.problem.name, settings.set), blocks)
+
+
+def _point(problem: Problem, text: str) -> dict[str, float]:
+    point = parsing.point(text)
+    for name in point:
+        if name not in problem.state_names:
+            raise InputError(f"--at: {unknown('state', name, problem.state_names)}")
+    return point
+
+
+def _policy(model: Model, settings: Settings, texts: list[str], progress: Progress) -> Any:
+    """The policy that --policy names or spells out."""
+    from studies._study_file import make_scenario
+
+    if settings.reduction not in (None, "full"):
+        raise InputError("--policy solves in all the states. Leave out --reduction.")
+    name, definitions = texts[0], {}
+    if len(texts) > 1 or "=" in name:
+        table = PolicyTable(controls=dict(parsing.assignments("--policy", texts)))
+        name, definitions = "own", {"own": table}
+    elif name not in _policies.BUILT_IN[1:]:
+        error = unknown("policy", name, _policies.BUILT_IN[1:])
+        raise InputError(f"--policy: {error} Or give CONTROL=EXPRESSION.")
+    scenario = make_scenario(
+        model, Settings(work="simulate", policies=[name]), definitions, name=""
+    )
+    needed = _policies.needs_optimum(scenario)
+    optimum = proxy.solve(model.problem, progress=progress) if needed else None
+    return _policies.build(scenario, optimum, {})[name]
+
+
+def _report_at(
+    value: hjb.ValueFunction, point: dict[str, float], error: float, policy: Any
+) -> dict[str, Any]:
+    problem = value.full_problem
+    state = dict(zip(problem.state_names, problem.initial.tolist(), strict=True)) | point
+    x = np.array(list(state.values()))
+    with located("--at"):
+        control = policy(0.0, x[:, None]) if policy else value.control(0.0, x)
+        return {
+            "state": point,
+            "value": float(value.value(0.0, x) if point else value.initial_value),
+            "error_estimate": float(error),
+            "control": _by_name(problem, control),
+        }
+
+
+def _by_name(problem: Problem, control: Floats) -> dict[str, float]:
+    return dict(zip(problem.control_names, np.ravel(control).tolist(), strict=True))
+
+
+def _points_table(reports: list[dict[str, Any]]) -> TextTable:
+    rows = [
+        [
+            _wording.setting(report["state"]) or "the initial state",
+            _wording.with_error(report["value"], report["error_estimate"]),
+            *(f"{control:.6g}" for control in report["control"].values()),
+        ]
+        for report in reports
+    ]
+    return TextTable(["at t = 0", "value", *reports[0]["control"]], rows)
+
+
+def _on_solve(model: Model, value: hjb.ValueFunction, reduction: str) -> list[Block]:
+    facts = value.diagnostics
+    blocks: list[Block] = [
+        f"Scheme {facts.scheme} on {' × '.join(map(str, facts.nodes))} nodes and "
+        f"{_wording.counted(facts.steps, 'step')}: {facts.seconds['solve']:.1f} s, and "
+        f"{facts.seconds['compile']:.1f} s to compile. Refinement stopped: {facts.stopped}."
+    ]
+    if model.problem.controls:
+        blocks.append("Controls have no error estimate of their own.")
+    if not model.is_exact(reduction):
+        blocks.append(
+            f"This is the reduction {reduction!r}, whose own error is not in the estimate: "
+            "`hjb compare` scores its policy on the full model."
+        )
+    return blocks
+
+
+def pontryagin(source: str, settings: Settings, out: Path | None, as_json: bool) -> None:
+    problem = reduced_models.load(source, **settings.set).problem
+    _check_target(out)
+    accuracy = {"tol": settings.tol} if settings.tol else {}
+    with terminal.progress_bar() as bar:
+        optimum = proxy.solve(problem, progress=bar, **accuracy)  # type: ignore[arg-type]
+    if out:
+        from studies import _netcdf
+
+        _netcdf.write(optimum.to_xarray(), out, problem)
+    control = _by_name(problem, optimum.controls[:, 0])
+    if as_json:
+        keys = ("value", "error_estimate", "converged", "iterations")
+        arcs = {name: [arc._asdict() for arc in each] for name, each in optimum.arcs.items()}
+        record = {key: getattr(optimum, key) for key in keys}
+        terminal.print_json(record | {"control": control, "arcs": arcs})
+        return
+    rows = [
+        [
+            name,
+            f"{control[name]:.6g}",
+            "; ".join(f"{k} from {a:.4g} to {b:.4g}" for a, b, k in arcs),
+        ]
+        for name, arcs in optimum.arcs.items()
+    ]
+    blocks: list[Block] = [
+        f"Without noise the optimum is {_wording.with_error(optimum.value, optimum.error_estimate)}"
+        f", after {_wording.counted(optimum.iterations, 'sweep')}."
+    ]
+    if rows:
+        blocks += [
+            TextTable(["control", "at t = 0", "arcs"], rows),
+            "Controls and times have no error estimate of their own. A sweep can find an optimum "
+            "that is only local: `hjb compare` checks it against the HJB equation.",
+        ]
+    terminal.print_blocks(_wording.heading(problem.name, settings.set), blocks)
+
+
+def show(source: str, settings: Settings, latex: bool, as_json: bool) -> None:
+    from studies._show import describe
+
+    model = reduced_models.load(source, **settings.set)
+    text = describe(model, latex)
+    if as_json:
+        terminal.print_json({"name": model.problem.name, "latex" if latex else "text": text})
+    else:
+        terminal.say(text)
+
+
+def _check_target(path: Path | None) -> None:
+    """Before the work: that `path` can be written, and is not somebody else's file."""
+    if path is None:
+        return
+    if not os.path.isdir(path.parent) or not os.access(path.parent, os.W_OK):
+        raise InputError(
+            f"--out: {path.parent} is not a folder that can be written. Make it first."
+        )
+    if os.path.lexists(path):
+        from studies._netcdf import is_ours
+
+        if not is_ours(path):
+            raise InputError(
+                f"--out: {path} exists, and is not a netCDF file that hjb wrote. "
+                "Move it, or give another name ending in .nc."
+            )

@@ -1,0 +1,68 @@
+"""From the text of options to checked settings."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+from hjb._errors import InputError, excerpt, located
+from hjb._input.expressions import normalise, parse_number
+from hjb._input.tables import validate
+from studies._schema import Settings
+
+
+def assignments(flag: str, texts: Iterable[str]) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for text in texts:
+        name, _, value = (part.strip() for part in normalise(text).partition("="))
+        if not name or not value:
+            raise InputError(f"{flag} {excerpt(text)}: write NAME=VALUE, with no spaces round =.")
+        if name in found:
+            raise InputError(f"{flag}: {excerpt(name)} is given twice. Keep one.")
+        quoted = re.fullmatch(r"""["'“‘](.*)["'”’]""", value)
+        found[name] = quoted[1] if quoted else value
+    return found
+
+
+def numbers(flag: str, texts: Iterable[str]) -> dict[str, float]:
+    found = {}
+    for name, text in assignments(flag, texts).items():
+        with located(f"{flag} {name}"):
+            if "=" in text:
+                raise InputError(f"{excerpt(text)} holds a second =. Repeat {flag} for each name.")
+            found[name] = parse_number(text)
+    return found
+
+
+def point(text: str) -> dict[str, float]:
+    """A comma parts two states only before a name, so that 0,5 gets the message it needs."""
+    return numbers("--at", re.split(r"[,;](?=[^,;=]*=)", text))
+
+
+def grid_keys(
+    reduction: str | None,
+    scheme: str | None,
+    nodes: str | None,
+    tol: str | None,
+    steps: int | None,
+    monotone: bool,
+    budget: str | None,
+) -> dict[str, Any]:
+    return {
+        "reduction": reduction,
+        "scheme": scheme,
+        "nodes": None if nodes is None else re.split(r"\s*[,x×]\s*", nodes.strip()),
+        "tol": tol,
+        "steps": steps,
+        "monotone": monotone,
+        "budget": budget,
+    }
+
+
+def settings(values: list[str] | None, keys: dict[str, Any]) -> Settings:
+    given = {key: value for key, value in keys.items() if value is not None and value is not False}
+    given["set"] = numbers("--set", values or [])
+    try:
+        return validate(Settings, given)
+    except InputError as error:  # it starts with the key, and perhaps an index
+        key, rest = re.split(r"(?:\.\d+)? ", str(error), maxsplit=1)
+        raise InputError(f"--{key.replace('_', '-')} {rest}") from None

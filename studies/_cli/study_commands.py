@@ -1,0 +1,73 @@
+"""`hjb run` and `hjb compare`."""
+
+import shlex
+import sys
+from pathlib import Path
+from typing import Any
+
+from studies._cli import parsing, terminal
+from studies._compare import single_study
+from studies._display import Block, comparison_blocks
+from studies._exports import comparison_record, study_record
+from studies._results import Comparison, StudyResult
+from studies._run import run_study
+from studies._schema import Settings
+from studies._study_file import load_study
+from studies._tables import claims_table
+from studies._wording import heading
+
+
+def run(
+    source: str,
+    out: Path | None,
+    overrides: dict[str, Any],
+    workers: int | None,
+    scheduler: str | None,
+    as_json: bool,
+) -> None:
+    parsing.settings(None, overrides)
+    study = load_study(source, overrides)
+    folder, finished = out or Path(f"{study.name}-results"), []
+    with terminal.progress_bar("Run the same command to resume.") as bar:
+
+        def announce(comparison: Comparison, reused: bool) -> None:
+            bar.clear()
+            finished.append(comparison.name)
+            if reused:
+                terminal.complain("Reused", f"{comparison.name}, which an earlier run finished.")
+            terminal.warn(comparison.warnings, f"{comparison.name}: ")
+            if not as_json:
+                title = f"[{len(finished)}/{len(study.scenarios)}] {comparison.label}"
+                terminal.print_blocks(title, comparison_blocks(comparison))
+
+        result = run_study(
+            study, out=folder, workers=workers, scheduler=scheduler, progress=bar, listener=announce
+        )
+    terminal.warn(result.warnings)
+    if as_json:
+        terminal.print_json(study_record(result) | {"out": str(folder)})
+        return
+    claims: list[Block] = [claims_table(result.findings)] if result.findings else []
+    terminal.print_blocks(result.title, [*claims, result.verdict])
+    _point_to_report(result)
+
+
+def compare(
+    source: str, settings: Settings, policy: list[str], out: Path | None, as_json: bool
+) -> None:
+    own = {"own": parsing.assignments("--policy", policy)} if policy else {}
+    study = single_study(source, settings, own, shlex.join(["hjb", *sys.argv[1:]]))
+    with terminal.progress_bar() as bar:
+        result = run_study(study, out=out, progress=bar)
+    comparison = result[study.name]
+    terminal.warn([*comparison.warnings, *result.warnings])
+    if as_json:
+        terminal.print_json(comparison_record(comparison))
+        return
+    terminal.print_blocks(heading(study.name, settings.set), comparison_blocks(comparison))
+    _point_to_report(result)
+
+
+def _point_to_report(result: StudyResult) -> None:
+    if result.folder:
+        terminal.say(f"The report is {result.folder / 'report.html'}")

@@ -1,0 +1,118 @@
+"""Results go to standard output; progress, warnings and errors to standard error."""
+
+from __future__ import annotations
+
+import re
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from studies._display import Block
+
+_CONTROL_CODES = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_PIPE_WIDTH = 1_000  # a pipe gets whole lines, for grep
+
+
+def _plain(text: str) -> str:
+    """A name from a file must not steer the terminal."""
+    return _CONTROL_CODES.sub("?", text)
+
+
+def complain(kind: str, message: str) -> None:
+    print(f"{kind}: {_plain(message)}", file=sys.stderr)
+
+
+def warn(warnings: Iterable[str], prefix: str = "") -> None:
+    for warning in warnings:
+        complain("Warning", prefix + warning)
+
+
+def say(text: str) -> None:
+    print(_plain(text), flush=True)
+
+
+def print_json(record: dict[str, Any]) -> None:
+    from studies._exports import to_json
+
+    say(to_json(record))
+
+
+def print_blocks(heading: str, blocks: Iterable[Block]) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Column, Table
+
+    width = None if sys.stdout.isatty() else _PIPE_WIDTH
+    console = Console(width=width, markup=False, emoji=False, highlight=False)
+    console.print(_plain(heading), style="bold")
+    for block in blocks:
+        if isinstance(block, str):
+            console.print(_plain(block))
+            continue
+        columns = [Column(_plain(text), overflow="fold") for text in block.headings]
+        table = Table(*columns, box=box.SIMPLE_HEAD, collapse_padding=True, pad_edge=False)
+        for row in block.rows:
+            table.add_row(*map(_plain, row))
+        console.print(table)
+    console.print()
+
+
+class Bar:
+    """A progress callback: one bar, for the present task, and none unless on a terminal."""
+
+    def __init__(self) -> None:
+        self._display: Any = None
+        self._name = ""
+
+    def __call__(self, task: str, share: float) -> None:
+        if not sys.stderr.isatty():
+            return
+        if self._display is None:
+            self._display = _started_display()
+            self._name = ""
+        if task != self._name:
+            for old in self._display.task_ids:
+                self._display.remove_task(old)
+            self._display.add_task(_plain(task), total=1.0)
+            self._name = task
+        self._display.update(self._display.task_ids[-1], completed=share)
+
+    def clear(self) -> None:
+        """Take the bar away, so that results can be printed. The next call brings it back."""
+        if self._display is not None:
+            self._display.stop()
+            self._display = None
+
+
+def _started_display() -> Any:
+    from rich import progress
+    from rich.console import Console
+
+    display = progress.Progress(
+        progress.SpinnerColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+        refresh_per_second=4,
+    )
+    display.start()
+    return display
+
+
+@contextmanager
+def progress_bar(on_interrupt: str = "") -> Iterator[Bar]:
+    bar = Bar()
+    try:
+        yield bar
+    except KeyboardInterrupt:
+        bar.clear()
+        print(f"Interrupted. {on_interrupt}".strip(), file=sys.stderr)
+        raise
+    finally:
+        bar.clear()

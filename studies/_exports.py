@@ -1,0 +1,110 @@
+"""Results as plain data, for JSON and CSV."""
+
+import csv
+import json
+import math
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from studies._results import Comparison, StudyResult
+
+FORMAT_VERSION = 1
+RESERVED = ("report.html", "results.json", "results.csv", "solutions.csv", "claims.csv")
+
+
+def comparison_record(comparison: Comparison) -> dict[str, Any]:
+    solution, optimum = comparison.solutions.get("hjb"), comparison.optimum
+    sampling = {} if comparison.evaluation is None else comparison.evaluation.attrs
+    return {
+        "label": comparison.label,
+        "set": comparison.scenario.values,
+        "verdict": comparison.verdict,
+        "value": solution.value if solution else None,
+        "error_estimate": solution.error_estimate if solution else None,
+        "optimum": optimum and {"value": optimum.value, "error_estimate": optimum.error_estimate},
+        "policies": {name: asdict(score) for name, score in comparison.scores.items()},
+        "solutions": {name: asdict(each) for name, each in comparison.solutions.items()},
+        "split": comparison.split and asdict(comparison.split),
+        **{key: int(sampling[key]) for key in ("paths", "steps", "seed") if key in sampling},
+        "notes": comparison.notes,
+        "warnings": comparison.warnings,
+    }
+
+
+def study_record(result: StudyResult) -> dict[str, Any]:
+    return {
+        "study": result.name,
+        "title": result.title,
+        "verdict": result.verdict,
+        "scenarios": {name: comparison_record(c) for name, c in result.comparisons.items()},
+        "claims": [asdict(finding) for finding in result.findings],
+        "versions": result.versions,
+    }
+
+
+def to_json(record: dict[str, Any]) -> str:
+    """Strict JSON, with null for what is not finite."""
+    return json.dumps(_finite({"format_version": FORMAT_VERSION} | record), indent=2)
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_tables(result: StudyResult, folder: Path) -> None:
+    (folder / "results.json").write_text(to_json(study_record(result)) + "\n")
+    comparisons = result.comparisons.values()
+    tables = {
+        "results.csv": [row for c in comparisons for row in _score_rows(c)],
+        "solutions.csv": [row for c in comparisons for row in _solution_rows(c)],
+        "claims.csv": [asdict(finding) for finding in result.findings],
+    }
+    for name, rows in tables.items():
+        if rows:
+            _write_csv(rows, folder / name)
+
+
+def _heading(comparison: Comparison) -> dict[str, Any]:
+    values = {f"set.{name}": value for name, value in comparison.scenario.values.items()}
+    return {"scenario": comparison.name} | values
+
+
+def _score_rows(comparison: Comparison) -> list[dict[str, Any]]:
+    rows = [{"policy": name} | asdict(score) for name, score in comparison.scores.items()]
+    if not rows and comparison.optimum:
+        value, error = comparison.optimum.value, comparison.optimum.error_estimate
+        rows = [{"policy": "optimum", "cost": value, "cost_error": error, "standing": "no noise"}]
+    return [_heading(comparison) | row for row in rows]
+
+
+def _solution_rows(comparison: Comparison) -> list[dict[str, Any]]:
+    rows = []
+    for name, solution in comparison.solutions.items():
+        row = _heading(comparison) | {"policy": name} | asdict(solution)
+        for group in ("errors", "seconds"):
+            row |= {f"{group}.{part}": value for part, value in row.pop(group).items()}
+        rows.append(row | {"nodes": "x".join(map(str, solution.nodes))})
+    return rows
+
+
+def _write_csv(rows: list[dict[str, Any]], path: Path) -> None:
+    keys = dict.fromkeys(key for row in rows for key in row)
+    columns = sorted(keys, key=lambda key: (key != "scenario", not key.startswith("set.")))
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow([*columns, "format_version"])
+        writer.writerows(
+            [*(_cell(row.get(key)) for key in columns), FORMAT_VERSION] for row in rows
+        )
+
+
+def _cell(value: object) -> object:
+    """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
+    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
+        return f"'{value}"
+    return _finite(value)

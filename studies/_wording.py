@@ -1,0 +1,52 @@
+"""Numbers as people read them: each with as many digits as its error allows."""
+
+import math
+from collections.abc import Mapping
+
+
+def with_error(value: float, error: float | None) -> str:
+    """A value rounded to two digits of its error, as in "19.3 ± 1.4" or "(1.290 ± 0.021)e-5"."""
+    if not math.isfinite(value):
+        return "n/a"
+    if error is None or not math.isfinite(error):
+        return f"{value:.6g} (no error estimate)"
+    if error == 0:
+        return f"{value:.6g}"
+    largest = max(abs(value), error)
+    leading = math.floor(math.log10(largest))
+    last = max(math.floor(math.log10(error)) - 1, leading - 11)
+    power = 0 if -3 <= leading <= 5 else leading
+    shown = [round(number, -last) / 10.0**power + 0.0 for number in (value, max(error, 10.0**last))]
+    text = " ± ".join(f"{number:,.{max(power - last, 0)}f}" for number in shown)
+    return f"({text})e{power}" if power else text
+
+
+def number(value: float, digits: int = 3) -> str:
+    """A rough figure, as in "0.25", "4,100" or "2.7e5"."""
+    if value == 0 or 1e-3 <= abs(value) < 1e5:
+        return f"{float(f'{value:.{digits}g}'):,.15g}"
+    if not math.isfinite(value):
+        return str(value)
+    mantissa, power = f"{value:.{digits - 1}e}".split("e")
+    return f"{float(mantissa):.15g}e{int(power)}"
+
+
+def share(fraction: float) -> str:
+    """A percentage, or the plain fraction where that would be all zeros."""
+    return f"{number(100 * fraction, 2)}%" if abs(fraction) >= 1e-4 else number(fraction, 2)
+
+
+def setting(values: Mapping[str, float | str]) -> str:
+    return ", ".join(f"{name} = {number(float(value), 10)}" for name, value in values.items())
+
+
+def size(count: float) -> str:
+    return f"{number(count / 1e9, 2)} GB" if count >= 1e9 else f"{number(count / 1e6, 2)} MB"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def heading(name: str, values: Mapping[str, float | str]) -> str:
+    return f"{name} at {setting(values)}" if values else name
