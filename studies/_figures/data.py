@@ -1,0 +1,147 @@
+"""Picking out of a result what a figure shows."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hjb._calculus import evaluate
+from hjb._errors import InputError, excerpt, unknown
+from hjb._input.expressions import normalise, parse
+from hjb._paths.simulation import Paths
+from hjb._problem import Problem
+from hjb._types import Expr, Floats
+from studies._results import Comparison, StudyResult
+
+Names = str | Sequence[str] | None
+
+LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
+NOISELESS = ("optimum", "uncontrolled")  # sources of time courses that are not policies
+
+
+@dataclass(frozen=True)
+class Course:
+    """One quantity over time."""
+
+    times: Floats
+    mean: Floats
+    quantiles: Floats  # (LEVELS, times)
+    samples: Floats  # (times, paths)
+    count: int  # the paths behind the mean and the quantiles
+
+    @classmethod
+    def of(cls, times: Floats, samples: Floats) -> "Course":
+        """Where a path's value is undefined, such as off a grid, it is left out."""
+        known = ~np.isnan(samples)
+        ordered, counts = np.sort(samples, axis=1), known.sum(axis=1)  # NaN sorts last
+        ranks = np.rint(np.outer(LEVELS, np.maximum(counts - 1, 0))).astype(int)
+        with np.errstate(invalid="ignore"):
+            mean = np.sum(samples, axis=1, where=known) / counts
+        return cls(times, mean, ordered[np.arange(len(times)), ranks], samples, samples.shape[1])
+
+    @property
+    def noisy(self) -> bool:
+        return self.samples.shape[1] > 1
+
+
+def listed(names: Names) -> list[str]:
+    given = [] if names is None else [names] if isinstance(names, str) else names
+    return list(dict.fromkeys(map(normalise, given)))
+
+
+def chosen(
+    result: StudyResult | Comparison,
+    scenarios: Names,
+    suits: Callable[[Comparison], bool] = lambda _: True,
+    needed: str = "",
+) -> list[Comparison]:
+    """The named scenarios, which must suit the figure, or else all those that do."""
+    if not isinstance(result, StudyResult | Comparison):
+        raise InputError(f"{excerpt(result)} is not a result. Pass that of `compare` or `run`.")
+    named = listed(scenarios)
+    found = result.select(named or None) if isinstance(result, StudyResult) else [result]
+    suited = [comparison for comparison in dict.fromkeys(found) if suits(comparison)]
+    unsuited = [comparison.name for comparison in found if comparison not in suited]
+    if not suited or (named and unsuited):
+        raise InputError(
+            f"this figure needs {needed}, which the scenario {excerpt(unsuited[0])} lacks. "
+            "Choose other scenarios, or change their settings."
+        )
+    return suited
+
+
+def only(comparisons: list[Comparison]) -> Comparison:
+    if len(comparisons) > 1:
+        names = ", ".join(comparison.name for comparison in comparisons[:8])
+        raise InputError(f"this figure shows one scenario. Name one in `scenarios`: {names}.")
+    return comparisons[0]
+
+
+def ranked(comparison: Comparison) -> list[str]:
+    """The policies that were simulated over shared noise, the reference first."""
+    if comparison.evaluation is None:
+        return []
+    return [name for name, s in comparison.scores.items() if s.standing != "uses future noise"]
+
+
+def default_sources(comparison: Comparison) -> list[str]:
+    return ranked(comparison) or list(NOISELESS)
+
+
+def sample_paths(comparison: Comparison, source: str) -> Paths:
+    """Some paths under a policy, or the one path of a source without noise."""
+    if source in ranked(comparison):
+        assert comparison.evaluation is not None
+        own = comparison.evaluation.sel(policy=source)
+        return Paths(
+            own["elapsed"].values,
+            own["sample_states"].transpose("elapsed", "state", "sample").values,
+            own["sample_controls"].transpose("elapsed", "control", "sample").values,
+            own["sample_cost"].transpose("elapsed", "sample").values,
+        )
+    others = dict(comparison.noiseless)
+    if "none" in others:
+        others["uncontrolled"] = others["none"]
+    if comparison.foresight is not None:
+        others["pathwise"] = comparison.foresight
+    if source == "optimum" and comparison.optimum is not None:
+        return _optimal_path(comparison)
+    if source not in others:
+        known = [*ranked(comparison), *others, *(["optimum"] if comparison.optimum else [])]
+        raise unknown("policy", source, dict.fromkeys(known))
+    return others[source]
+
+
+def _optimal_path(comparison: Comparison) -> Paths:
+    optimum, problem = comparison.optimum, comparison.problem
+    assert optimum is not None
+    times = np.linspace(0, problem.horizon, 801)
+    x, u = optimum.state(times), optimum.control(times)
+    running, terminal = evaluate(problem, [problem.running, problem.terminal], times, x, u)
+    cost = np.cumsum([0, *(running[1:] + running[:-1]) * np.diff(times) / 2])
+    cost[-1] += terminal[-1]
+    return Paths(times, x.T[..., None], u.T[..., None], cost[:, None])
+
+
+def shown_expression(text: str, problem: Problem) -> Expr | None:
+    """What an entry of `show` means; None is the accumulated cost."""
+    if text == "cost" and text not in problem.names:
+        return None
+    return parse(text, {"running_cost": problem.running} | problem.names)
+
+
+def course(comparison: Comparison, source: str, shown: str) -> Course:
+    """A state or a control is summarised over all paths; anything else over the samples kept."""
+    problem, paths = comparison.problem, sample_paths(comparison, source)
+    expression = shown_expression(shown, problem)
+    if expression is None:
+        return Course.of(paths.times, paths.cost)
+    x, u = paths.states.swapaxes(0, 1), paths.controls.swapaxes(0, 1)
+    samples = evaluate(problem, [expression], paths.times[:, None], x, u)[0]
+    kind = "state" if shown in problem.state_names else "control"
+    if source not in ranked(comparison) or shown not in problem.state_names + problem.control_names:
+        return Course.of(paths.times, samples)
+    assert comparison.evaluation is not None
+    own = comparison.evaluation.sel({"policy": source, kind: shown})
+    quantiles = own[f"{kind}s"].transpose("quantile", "elapsed").values
+    return Course(paths.times, own[f"mean_{kind}s"].values, quantiles, samples, own.attrs["paths"])

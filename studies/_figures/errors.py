@@ -1,0 +1,62 @@
+"""The error budget: each source of error beside the gap that it could hide."""
+
+import math
+
+from matplotlib.figure import Figure
+
+from studies._figures import labels, style
+from studies._figures.data import Names, chosen, ranked
+from studies._figures.keys import checked
+from studies._figures.style import Panels, Result, Target
+from studies._results import Z95, Comparison
+
+_GAP_ERROR, _COST_ERROR, _GRID_ERROR = "#555555", "#999999", "#c4c4c4"
+
+
+@checked
+def plot_errors(result: Result, *, ax: Target = None, scenarios: Names = None) -> Figure:
+    """Sampling, time-step and grid errors as shares of the cost, in a panel for each scenario."""
+    comparisons = chosen(result, scenarios, lambda c: bool(ranked(c)), "simulated policies")
+    colours = style.policy_colours(result)
+    budgets = [_budget(comparison, colours) for comparison in comparisons]
+    rows = list(dict.fromkeys(row for budget in budgets for row in budget))
+    sizes = [size for budget in budgets for size, _ in budget.values() if 0 < size < math.inf]
+    high = max(sizes, default=1.0)
+    low = max(min(sizes, default=1.0), 1e-12 * high) / 5
+    sheet = Panels(ax, len(comparisons), min(len(comparisons), 3), height=0.18 * len(rows) + 0.5)
+    for index, (panel, budget) in enumerate(zip(sheet.axes, budgets, strict=True)):
+        panel.set_xscale("log")
+        for row, (size, colour) in budget.items():
+            end = size if size > low else low
+            panel.barh(rows.index(row), end - low, left=low, height=0.62, color=colour)
+            place = (end, rows.index(row))
+            text = labels.number(size, 2)
+            panel.annotate(text, place, (2, 0), textcoords="offset points", va="center", size=6.5)
+        panel.set(xlim=(low, high * (high / low) ** 0.4), ylim=(len(rows) - 0.5, -0.5))
+        named = index % sheet.columns == 0 or not sheet.own
+        panel.set_yticks(range(len(rows) * named), rows * named)
+        panel.tick_params(axis="y", length=0)
+        labels.log_ticks(panel.xaxis, 3)
+        panel.set_title(labels.scenario(comparisons[index], 28))
+    sheet.label_x(f"share of the {labels.objective(comparisons[0].problem)}")
+    return sheet.figure
+
+
+def _budget(comparison: Comparison, colours: dict[str, str]) -> dict[str, tuple[float, str]]:
+    """The size and colour of each bar."""
+    first, *others = ranked(comparison)
+    reference, what = comparison.scores[first], labels.objective(comparison.problem)
+    bars: dict[str, tuple[float, str]] = {}
+    if others:
+        name = "proxy" if "proxy" in others else others[0]
+        score = comparison.scores[name]
+        bars[f"gap of {labels.policy(name, [comparison], 24)}"] = score.gap, colours[name]
+        bars["gap: sampling (95%)"] = Z95 * score.gap_se, _GAP_ERROR
+        bars["gap: time step"] = score.gap_bias, _GAP_ERROR
+    bars[f"{what}: sampling (95%)"] = Z95 * reference.cost_se, _COST_ERROR
+    bars[f"{what}: time step"] = reference.cost_bias, _COST_ERROR
+    if solution := comparison.solutions.get(first):
+        bars |= {f"value: {part}": (size, _GRID_ERROR) for part, size in solution.errors.items()}
+        bars[f"value against simulated {what}"] = solution.value - reference.cost, colours[first]
+    total = abs(reference.cost) or math.nan
+    return {row: (abs(size) / total, colour) for row, (size, colour) in bars.items()}

@@ -1,0 +1,64 @@
+"""The options of figures, checked alike whether they come from a study file or from a call."""
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, Literal, ParamSpec
+
+import pydantic
+from matplotlib.figure import Figure
+from pydantic import Field
+
+from hjb._errors import InputError, unknown
+from hjb._input.tables import Name, Number, Table, validate
+from studies._figures.style import house_style
+from studies._schema import Names
+
+Draw = Literal["fan", "median", "mean", "path"]
+Split = Literal["show", "scenario", "policy"]
+
+_Arguments = ParamSpec("_Arguments")
+_ONE_OR_MANY = pydantic.BeforeValidator(lambda v: [v] if isinstance(v, str | float | int) else v)
+_NOT_OPTIONS = ("result", "ax", "scenarios")
+
+
+class Keys(Table):
+    """Every option of any kind. A kind takes those that its function names."""
+
+    show: Names | None = None
+    policies: Names | None = None
+    policy: Name = "proxy"
+    control: Name | None = None
+    x: Name | None = None
+    y: Name | None = None
+    time: Number | None = None
+    times: Annotated[list[Number], _ONE_OR_MANY, Field(max_length=12)] | None = None
+    draw: Draw = "fan"
+    samples: int = Field(1, ge=1, le=1_000)
+    log: bool = False
+    relative: bool = True
+    panels: Annotated[list[Split], _ONE_OR_MANY, Field(max_length=2)] | None = None
+
+
+def read_keys(plot: Callable[..., Figure], options: Mapping[str, Any]) -> Keys:
+    taken = [name for name in inspect.signature(plot).parameters if name not in _NOT_OPTIONS]
+    for name in options:
+        if name not in taken:
+            raise unknown("key", name, [*taken, "scenarios"])
+    keys = validate(Keys, dict(options))
+    if keys.panels and len(set(keys.panels)) < len(keys.panels):
+        raise InputError(f"panels names {keys.panels[0]!r} twice. Keep one.")
+    return keys
+
+
+def checked(plot: Callable[_Arguments, Figure]) -> Callable[_Arguments, Figure]:
+    """Make a plotting function check its options, and draw in the house style."""
+
+    @functools.wraps(plot)
+    def wrapped(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> Figure:
+        options = {name: value for name, value in keywords.items() if name not in _NOT_OPTIONS}
+        keywords.update(read_keys(plot, options).model_dump(exclude_unset=True))
+        with house_style():
+            return plot(*arguments, **keywords)
+
+    return wrapped

@@ -1,0 +1,213 @@
+"""Words and numbers on figures. A user's text is never read as mathtext."""
+
+import math
+import re
+import textwrap
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from matplotlib.axis import Axis
+from matplotlib.ticker import Formatter, FuncFormatter, LogLocator, MaxNLocator, NullLocator
+
+from hjb._input.expressions import normalise
+from hjb._problem import Problem
+from studies._results import Comparison
+from studies._show.notation import latex_name
+
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_BUILT_IN = {
+    "optimum": "deterministic optimum",
+    "uncontrolled": "no control, no noise",
+    "pathwise": "pathwise (uses future noise)",
+}
+_SETTING = re.compile(r"\s*(\w+)\s*=\s*([-+]?[0-9.]+(?:e[-+]?[0-9]+)?)\s*")
+
+
+def plain(text: str, width: int = 60) -> str:
+    """A user's text, on at most three lines."""
+    printable = "".join(c if c.isprintable() else " " for c in text)
+    return "\n".join(textwrap.wrap(printable, width, max_lines=3, placeholder="…")).replace(
+        "$", r"\$"
+    )
+
+
+def symbol(name: str) -> str:
+    """A name that the problem file's checks have passed, set as mathematics."""
+    return f"${latex_name(name)}$" if re.fullmatch(r"[\w,]+", name) else plain(name)
+
+
+def formula(text: str, problem: Problem) -> str:
+    """An expression that has been parsed, with its names set as mathematics."""
+    spaced = re.sub(r"\s+", " ", normalise(text)).replace("**", "^").replace("*", "·")
+    return re.sub(r"\w+", lambda m: symbol(m[0]) if m[0] in problem.names else m[0], spaced)
+
+
+def _with_units(text: str, units: str, width: int) -> str:
+    if not units:
+        return text
+    last_line = re.sub(r"\$.*?\$", "x", text.rsplit("\n", 1)[-1])
+    joint = " " if len(last_line) + len(units) + 3 <= width else "\n"
+    return f"{text}{joint}({plain(units, width)})"
+
+
+def quantity(name: str, problem: Problem, width: int = 26) -> str:
+    """The label of an axis that shows time, a variable, the cost or an expression."""
+    if name == "t":
+        return _with_units("time", problem.file.time_units, width)
+    variables = {variable.name: variable for variable in (*problem.states, *problem.controls)}
+    if name in variables:
+        words = plain(variables[name].label, width)
+        return _with_units(f"{words} {symbol(name)}".strip(), variables[name].units, width)
+    if name == "cost" and name not in problem.names:
+        return cost(problem, "accumulated ", width)
+    if name == "running_cost" and name not in problem.names:
+        return f"running {objective(problem)}"
+    return _with_units(formula(name, problem), _shared_units(name, problem), width)
+
+
+def short_quantity(name: str, problem: Problem) -> str:
+    """The same for a legend, where the axis gives the units."""
+    return (
+        re.sub(r"\s+", " ", quantity(name, problem, 200))
+        if name not in problem.names
+        else symbol(name)
+    )
+
+
+def quantities(names: list[str], problem: Problem) -> str:
+    """The label of an axis that several quantities share."""
+    text = ", ".join(short_quantity(name, problem) for name in names)
+    return _with_units(text, _shared_units("+".join(names), problem), 26)
+
+
+def _shared_units(text: str, problem: Problem) -> str:
+    """The units of a sum of variables that agree on them."""
+    units = {v.name: v.units for v in (*problem.states, *problem.controls)}
+    found = {units.get(term.strip(), "") for term in re.split(r"[-+]", text)}
+    return found.pop() if len(found) == 1 else ""
+
+
+def objective(problem: Problem) -> str:
+    return "reward" if problem.maximize else "cost"
+
+
+def cost(problem: Problem, prefix: str = "", width: int = 40) -> str:
+    return _with_units(f"{prefix}{objective(problem)}", problem.file.cost.units, width)
+
+
+def scenario(comparison: Comparison, width: int = 36) -> str:
+    """A scenario's label; one that only lists values is set as mathematics."""
+    parts = [_SETTING.fullmatch(part) for part in comparison.label.split(",")]
+    try:
+        values = {part[1]: float(part[2]) for part in parts if part}
+    except ValueError:
+        values = {}
+    if len(values) < len(parts) or not set(values) <= set(comparison.problem.names):
+        return plain(comparison.label, width)
+    return ", ".join(f"{symbol(name)} = {number(value, 6)}" for name, value in values.items())
+
+
+def policy(name: str, comparisons: Iterable[Comparison], width: int = 44) -> str:
+    if name in _BUILT_IN:
+        return _BUILT_IN[name]
+    labels = (c.scores[name].label for c in comparisons if name in c.scores)
+    return plain(next(labels, name.replace("_", " ")), width)
+
+
+def number(value: float, digits: int = 3) -> str:
+    """A number as print sets it: 0.25, 4200, 1.3×10⁻⁵."""
+    if not math.isfinite(value):
+        return "n/a"
+    mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
+    if value == 0 or -3 <= int(exponent) < 5:
+        return f"{float(f'{value:.{digits}g}'):.10g}".replace("-", "−")
+    lead = f"{float(mantissa):.10g}×".replace("-", "−")
+    return f"{re.sub('^(−?)1×', lambda m: m[1], lead)}{_power(int(exponent))}"
+
+
+def share(value: float, digits: int = 2) -> str:
+    """A fraction, as a percentage unless it is tiny."""
+    return f"{number(100 * value, digits)}%" if abs(value) >= 1e-4 else number(value, digits)
+
+
+def bound(value: float) -> str:
+    """A positive fraction, rounded up to one digit."""
+    if not 0 < value < math.inf:
+        return number(value)
+    unit = 10.0 ** math.floor(math.log10(value))
+    return share(math.ceil(value / unit - 1e-9) * unit, 1)
+
+
+def _power(exponent: int) -> str:
+    return "10" + str(exponent).translate(_RAISED)
+
+
+def estimate(value: float, error: float, percent: bool = False) -> str:
+    """A value to the digits that its error allows: (1.29 ± 0.02)×10⁻⁵, or (4.20 ± 0.03)%."""
+    size = max(abs(value), error)
+    if not (math.isfinite(value) and math.isfinite(error)) or error <= 0:
+        return number(value)
+    exponent = math.floor(math.log10(size))
+    if percent and exponent >= -3:
+        scale, suffix = 0.01, "%"
+    elif -2 <= exponent < 4:
+        scale, suffix = 1.0, ""
+    else:
+        scale, suffix = 10.0**exponent, f"×{_power(exponent)}"
+    decimals = min(max(0, -math.floor(math.log10(error / scale))), 4)
+    rounded_up = math.ceil(error / scale * 10**decimals - 1e-9) / 10**decimals
+    pair = f"{value / scale:.{decimals}f} ± {rounded_up:.{decimals}f}".replace("-", "−")
+    return f"({pair}){suffix}" if suffix else pair
+
+
+class _Ticks(Formatter):
+    """Whole labels, where matplotlib would put an offset in a corner, across the title."""
+
+    def __call__(self, value: float, position: Any = None) -> str:
+        return self.format_ticks([value])[0]
+
+    def format_ticks(self, values: Any) -> list[str]:
+        size = max(abs(np.asarray(values)), default=0)
+        step = abs(values[1] - values[0]) if len(values) > 1 else size / 1e3
+        if size == 0 or step == 0:
+            return [number(value) for value in values]
+        exponent = math.floor(math.log10(size))
+        scale = 1.0 if -3 <= exponent < 6 else 10.0**exponent
+        places = next(
+            (n for n in range(12) if abs(round(step / scale, n) * scale - step) < 1e-6 * step), 12
+        )
+        suffix = "" if scale == 1 else f"×{_power(exponent)}"
+        grouping = "," if size >= 1e4 else ""
+        return [
+            "0"
+            if abs(v) < 1e-6 * step
+            else f"{v / scale:{grouping}.{places}f}{suffix}".replace("-", "−")
+            for v in values
+        ]
+
+
+def linear_ticks(axis: Axis, most: int = 5) -> None:
+    axis.set_major_locator(MaxNLocator(most, steps=[1, 2, 5, 10]))
+    axis.set_major_formatter(_Ticks())
+
+
+def log_ticks(axis: Axis, most: int = 6) -> None:
+    """Call once the limits are known: a span under two decades gets ticks at 2 and 5 too."""
+    low, high = sorted(axis.get_view_interval())
+    if high < 4 * low:
+        linear_ticks(axis, 4)
+    else:
+        narrow = high < 50 * low
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if narrow else (1,), numticks=most + 2))
+        axis.set_major_formatter(FuncFormatter(lambda value, _: decade(value)))
+    axis.set_minor_locator(NullLocator())
+
+
+def decade(value: float) -> str:
+    """A tick of a logarithmic axis."""
+    if value == 0 or 0.01 <= abs(value) <= 1000:
+        return number(value)
+    mantissa, exponent = f"{abs(value):.0e}".split("e")
+    lead = "" if mantissa == "1" else f"{mantissa}×"
+    return f"{'−' * int(value < 0)}{lead}{_power(int(exponent))}"

@@ -1,0 +1,169 @@
+"""Time courses of states, controls, the cost, or any expression of them."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from studies._figures import labels, style
+from studies._figures.data import Course, Names, chosen, course, default_sources, listed
+from studies._figures.keys import Draw, Split, checked
+from studies._figures.style import Panels, Result, Target
+from studies._results import Comparison
+
+_SPLITS: tuple[Split, ...] = ("show", "policy", "scenario")
+_LOG_DECADES = 12  # a path that dies out would otherwise squeeze the rest into a line
+
+
+class _Series(NamedTuple):
+    show: str
+    policy: str
+    scenario: Comparison
+
+
+@checked
+def plot_paths(
+    result: Result,
+    *,
+    ax: Target = None,
+    scenarios: Names = None,
+    show: Names = None,
+    policies: Names = None,
+    draw: Draw = "fan",
+    samples: int = 1,
+    log: bool = False,
+    panels: Sequence[Split] | None = None,
+) -> Figure:
+    """Time courses. A fan is the median, with bands that hold 50% and 90% of the paths.
+
+    `panels` names what gets a panel each, as rows and then columns; the rest is overlaid.
+    """
+    comparisons = chosen(result, scenarios)
+    problem = comparisons[0].problem
+    choices: dict[Split, list[Any]] = {
+        "show": listed(show) or [*problem.state_names, *problem.control_names],
+        "policy": listed(policies) or default_sources(comparisons[0]),
+        "scenario": comparisons,
+    }
+    default: list[Split] = [] if isinstance(ax, Axes) else ["show"]
+    splits = default if panels is None else list(panels)
+    cells = list(itertools.product(*(choices[split] for split in splits)))
+    columns = len(choices[splits[1]]) if len(splits) == 2 else None
+    sheet = Panels(ax, len(cells), columns)
+    painter = _Painter(result, choices, splits, draw, samples)
+    for panel, cell in zip(sheet.axes, cells, strict=True):
+        here = choices | {split: [choice] for split, choice in zip(splits, cell, strict=True)}
+        painter.fill(panel, [_Series(*s) for s in itertools.product(*(here[s] for s in _SPLITS))])
+        _finish(panel, here, log)
+        named = [s for s in splits if s != "show" and len(choices[s]) > 1]
+        panel.set_title("; ".join(painter.name(split, here[split][0]) for split in named))
+    sheet.label_x(labels.quantity("t", problem))
+    sheet.legend(painter.entries | painter.keys)
+    return sheet.figure
+
+
+def _finish(ax: Axes, here: dict[Split, list[Any]], log: bool) -> None:
+    problem, shown = here["scenario"][0].problem, here["show"]
+    ax.set_xlim(0, max(c.problem.horizon for c in here["scenario"]))
+    labels.linear_ticks(ax.xaxis, 6)
+    if len(shown) == 1:
+        ax.set_ylabel(labels.quantity(shown[0], problem))
+    else:
+        ax.set_ylabel(labels.quantities(shown, problem))
+    if log and ax.dataLim.ymax > 0:
+        ax.set_yscale("log", nonpositive="clip")
+        top = ax.dataLim.ymax
+        bottom = max(ax.dataLim.minposy, top * 10.0**-_LOG_DECADES)
+        margin = max((top / bottom) ** 0.05, 1.05)
+        ax.set_ylim(bottom / margin, top * margin)
+        labels.log_ticks(ax.yaxis)
+    else:
+        labels.linear_ticks(ax.yaxis)
+
+
+class _Painter:
+    """Draws series so that each can be told from those it shares a panel with."""
+
+    def __init__(
+        self,
+        result: Result,
+        choices: dict[Split, list[Any]],
+        splits: list[Any],
+        draw: Draw,
+        samples: int,
+    ) -> None:
+        self.choices, self.draw, self.samples = choices, draw, samples
+        self.colours = style.policy_colours(result)
+        self.overlaid = [s for s in _SPLITS if s not in splits and len(choices[s]) > 1]
+        self.policy_by_panel = "policy" in splits and len(choices["policy"]) > 1
+        self.entries: dict[str, Artist] = {}
+        self.keys: dict[str, Artist] = {}
+
+    def name(self, split: Split, choice: Any) -> str:
+        comparisons = self.choices["scenario"]
+        if split == "show":
+            return labels.short_quantity(choice, comparisons[0].problem)
+        return labels.policy(choice, comparisons) if split == "policy" else labels.scenario(choice)
+
+    def fill(self, ax: Axes, series: list[_Series]) -> None:
+        for one in series:
+            look = self._look(one, self.colours.get(one.policy, style.INK))
+            found = course(one.scenario, one.policy, one.show)
+            self._paint(ax, found, look, alone=len(series) == 1)
+            named = self.overlaid or ([] if self.policy_by_panel else ["policy"])
+            label = ", ".join(self.name(split, getattr(one, split)) for split in named)
+            if label:
+                key = self._look(one, style.INK) if self.policy_by_panel else look
+                self.entries.setdefault(label, Line2D([], [], **key))
+
+    def _look(self, series: _Series, colour: str) -> dict[str, Any]:
+        place = {s: self.choices[s].index(getattr(series, s)) for s in _SPLITS}
+        dashed = [split for split in self.overlaid if split != "policy"]
+        if "show" in dashed and "policy" not in self.overlaid:
+            colour = style.OTHER_COLOURS[place["show"] % len(style.OTHER_COLOURS)]
+            dashed = dashed[1:] or dashed
+        elif self.overlaid == ["scenario"]:
+            count = len(self.choices["scenario"])
+            colour = style.lighter(colour, min(0.2, 0.55 / (count - 1)) * place["scenario"])
+        if not dashed:
+            dashes = style.policy_dashes(series.policy) if self.overlaid else "-"
+            return {"color": colour, "linestyle": dashes}
+        sizes = [len(self.choices[split]) for split in dashed]
+        index = int(np.ravel_multi_index([place[split] for split in dashed], sizes))
+        return {"color": colour, "linestyle": style.DASHES[index % len(style.DASHES)]}
+
+    def _paint(self, ax: Axes, found: Course, look: dict[str, Any], alone: bool) -> None:
+        if not found.noisy:
+            ax.plot(found.times, found.mean, **look)
+        elif self.draw == "path":
+            paths = found.samples[:, : self.samples]
+            ax.plot(found.times, paths, linewidth=0.9 if self.samples == 1 else 0.5, **look)
+            self._remark("one noisy path" if self.samples == 1 else f"{paths.shape[1]} noisy paths")
+        elif self.draw == "mean":
+            ax.plot(found.times, found.mean, **look)
+            self._remark(f"noisy: mean of {found.count:,} paths")
+        else:
+            ax.plot(found.times, found.quantiles[2], **look)
+            self._remark(f"noisy: median of {found.count:,} paths")
+            if self.draw == "fan":
+                self.keys |= fan(ax, found, look["color"], inner=alone)
+
+    def _remark(self, text: str) -> None:
+        self.keys.setdefault(text, Patch(visible=False))
+
+
+def fan(ax: Axes, found: Course, colour: str, inner: bool = True) -> dict[str, Artist]:
+    """Shade the bands round a median, and return their entries for a legend."""
+    bands = [("90% of paths", 0, 4, 0.15), ("50% of paths", 1, 3, 0.35)][: 1 + inner]
+    for _, low, high, alpha in bands:
+        limits = found.quantiles[low], found.quantiles[high]
+        ax.fill_between(found.times, *limits, color=colour, alpha=min(alpha, 0.22), linewidth=0)
+    return {
+        text: Patch(color=style.GREY, alpha=alpha * 1.5, linewidth=0) for text, *_, alpha in bands
+    }

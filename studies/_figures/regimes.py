@@ -1,0 +1,129 @@
+"""A policy's relative gap as a map over two parameters."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LinearSegmentedColormap, LogNorm
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch, Rectangle
+
+from hjb._errors import InputError, unknown
+from studies._figures import labels, style
+from studies._figures.data import Names, chosen, ranked
+from studies._figures.keys import checked
+from studies._figures.style import Panels, Result, Target
+from studies._results import Scenario, Score
+
+_MOST_WRITTEN = 8  # columns whose cells are wide enough for a number
+_HATCHED: dict[str, Any] = {
+    "facecolor": "#f4f4f4",
+    "hatch": "////",
+    "edgecolor": "#b5b5b5",
+    "linewidth": 0,
+}
+_BETTER: dict[str, Any] = {
+    "facecolor": "#bcdcf0",
+    "hatch": "....",
+    "edgecolor": "#6aa9cf",
+    "linewidth": 0,
+}
+
+
+@checked
+def plot_regimes(
+    result: Result,
+    *,
+    ax: Target = None,
+    scenarios: Names = None,
+    x: str | None = None,
+    y: str | None = None,
+    policy: str = "proxy",
+) -> Figure:
+    """A cell for each scenario of a grid, coloured by the gap, or hatched if that is unresolved."""
+    comparisons = chosen(result, scenarios, lambda c: bool(c.scenario.varied), "a grid of values")
+    x, y = map_axes([c.scenario for c in comparisons], x, y)
+    for comparison in comparisons:
+        if policy not in ranked(comparison)[1:]:
+            raise unknown("policy", policy, ranked(comparison)[1:])
+    cells = {(c.scenario.values[x], c.scenario.values[y]): c.scores[policy] for c in comparisons}
+    across, up = (sorted({place[axis] for place in cells}) for axis in (0, 1))
+    sheet = Panels(ax, 1, height=min(0.55 * len(up) + 0.8, 5.0))
+    panel, scale = sheet.axes[0], _colour_scale(list(cells.values()))
+    written = len(across) <= _MOST_WRITTEN and len(up) <= 12
+    for (at_x, at_y), score in cells.items():
+        _cell(panel, across.index(at_x), up.index(at_y), score, scale, written)
+    for axis, name, values in ((panel.xaxis, x, across), (panel.yaxis, y, up)):
+        stride = math.ceil(len(values) / 10)
+        axis.set_ticks(range(0, len(values), stride), [labels.number(v) for v in values[::stride]])
+        axis.set_label_text(labels.symbol(name))
+    panel.set(xlim=(-0.5, len(across) - 0.5), ylim=(-0.5, len(up) - 0.5))
+    panel.tick_params(length=0)
+    panel.spines[:].set_visible(False)
+    first = comparisons[0]
+    ours, reference = (labels.policy(name, [first]) for name in (policy, ranked(first)[0]))
+    bar = sheet.figure.colorbar(scale, ax=panel, pad=0.02, aspect=25)
+    bar.set_label(f"gap of {ours} (share of {labels.objective(first.problem)})")
+    labels.log_ticks(bar.ax.yaxis, 8)
+    sheet.legend(_key({s.standing for s in cells.values()}, ours, reference, bool(first.solutions)))
+    return sheet.figure
+
+
+def map_axes(scenarios: Sequence[Scenario], x: str | None, y: str | None) -> tuple[str, str]:
+    """The two parameters of a map, which must give each scenario a cell of its own."""
+    varied = dict.fromkeys(name for scenario in scenarios for name in scenario.varied)
+    spare = iter(name for name in varied if name not in (x, y))
+    x, y = x or next(spare, None), y or next(spare, None)
+    if x is None or y is None or x == y:
+        raise InputError("a map needs two parameters. Give its scenarios a `grid` over two.")
+    for scenario in scenarios:
+        for name in (x, y):
+            if name not in scenario.values:
+                raise unknown("parameter of the grid", name, scenario.values)
+    if len({(s.values[x], s.values[y]) for s in scenarios}) < len(scenarios):
+        raise InputError(
+            f"several scenarios have the same {x} and {y}. Choose one grid with `scenarios`."
+        )
+    return x, y
+
+
+def _colour_scale(scores: list[Score]) -> ScalarMappable:
+    gaps = [
+        s.relative_gap for s in scores if s.standing == "worse" and 0 < s.relative_gap < math.inf
+    ]
+    low, high = np.log10([min(gaps), max(gaps)]) if gaps else (-6, -1)
+    colours = matplotlib.colormaps["YlOrBr"](np.linspace(0.08, 0.95, 32))
+    norm = LogNorm(10.0 ** math.floor(low), 10.0 ** (math.floor(high) + 1))
+    return ScalarMappable(norm, LinearSegmentedColormap.from_list("gap", colours))
+
+
+def _cell(
+    ax: Axes, column: int, row: int, score: Score, scale: ScalarMappable, written: bool
+) -> None:
+    gap, error = score.relative_gap, score.relative_gap_error
+    look = _BETTER if score.standing == "better" else _HATCHED
+    ink, text = style.INK, f"{labels.share(gap)}\n± {labels.bound(error)}"
+    if score.standing == "worse":
+        look = {"facecolor": scale.to_rgba(np.array(gap)), "linewidth": 0}
+        ink = "white" if np.mean(look["facecolor"][:3]) < 0.42 else style.INK
+    elif score.standing != "better":
+        text = "0" if score.standing == "identical" else f"< {labels.bound(abs(gap) + error)}"
+    ax.add_patch(Rectangle((column - 0.485, row - 0.48), 0.97, 0.96, **look))
+    if written:
+        box = {"facecolor": look["facecolor"], "edgecolor": "none", "pad": 1.2}
+        ax.text(column, row, text, ha="center", va="center", color=ink, fontsize=7, bbox=box)
+
+
+def _key(standings: set, ours: str, reference: str, solved: bool) -> dict[str, Artist]:
+    entries: dict[str, Artist] = {}
+    if standings - {"worse", "better"}:
+        entries["not resolved from zero; its size is below the bound"] = Patch(**_HATCHED)
+    if "better" in standings:
+        cause = ": reduction or grid error" if solved else ""
+        entries[f"{ours} beats {reference}{cause}"] = Patch(**_BETTER)
+    return entries

@@ -1,0 +1,226 @@
+"""Slices of the value function and of the policies, at one time or as frames of a film."""
+
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colorbar import Colorbar
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage, imsave
+from matplotlib.lines import Line2D
+
+from hjb._errors import unknown
+from hjb._types import Floats
+from studies._figures import labels, style
+from studies._figures.data import Names, chosen, listed, only
+from studies._figures.keys import checked
+from studies._figures.plane import Field, Plane
+from studies._figures.style import Panels, Result, Target
+from studies._results import Comparison
+
+DEFAULT_TIME = 0.25  # of the horizon
+
+_FRAME_DPI = 130
+
+
+@dataclass(frozen=True)
+class _Layer:
+    """What one panel shows."""
+
+    title: str
+    quantity: str
+    colours: str
+    values: Floats  # (times, y, x)
+    limits: tuple[float, float] | None  # None follows each frame
+
+
+@checked
+def plot_slice(
+    result: Result,
+    *,
+    ax: Target = None,
+    scenarios: Names = None,
+    show: Names = None,
+    policies: Names = None,
+    x: str | None = None,
+    y: str | None = None,
+    time: float | None = None,
+) -> Figure:
+    """The value function and the policies side by side, over two states, or `t` and a state.
+
+    `show` holds controls and "value". The other states are on the deterministic optimum. Two
+    policies also get a panel of their difference.
+    """
+    comparison = sliced(result, scenarios)
+    when = DEFAULT_TIME * comparison.problem.horizon if time is None else time
+    return Film(Plane(comparison, x, y), [when], show, policies, ax).figure
+
+
+def sliced(result: Result, scenarios: Names) -> Comparison:
+    return only(chosen(result, scenarios, lambda c: bool(c.value_function), "a value function"))
+
+
+def laws(comparison: Comparison) -> dict[str, Field]:
+    """The policies that can be asked for their control anywhere."""
+    found: dict[str, Field] = {n: value.policy() for n, value in comparison.value_functions.items()}
+    if optimum := comparison.optimum:
+        found |= {"proxy": optimum.proxy_policy(), "open_loop": optimum.open_loop_policy()}
+    return found
+
+
+class Film:
+    """One figure, which can be turned to each of several times."""
+
+    def __init__(
+        self,
+        plane: Plane,
+        times: Sequence[float],
+        show: Names = None,
+        policies: Names = None,
+        ax: Target = None,
+    ) -> None:
+        self.plane, self.times = plane, list(times)
+        self.layers = self._layers(show, policies)
+        count = len(self.layers)
+        sheet = Panels(ax, count, height=2.25 if 1 < count <= 4 else None)
+        self.figure, self.axes = sheet.figure, sheet.axes
+        self.images: list[AxesImage] = []
+        self.dots: list[Line2D] = []
+        self.bars: list[Colorbar] = []
+        for index, (panel, layer) in enumerate(zip(self.axes, self.layers, strict=True)):
+            self._draw(panel, layer)
+            if sheet.own and index % sheet.columns:
+                panel.set_ylabel("")
+            if sheet.own and index < count - sheet.columns:
+                panel.set_xlabel("")
+        entries = plane.path_key(style.INK) | plane.outside_key(self.layers[0].values)
+        sheet.legend(entries)
+        self.clock = self.figure.suptitle("", fontsize=8) if sheet.own else None
+        self.turn_to(0)
+
+    def _layers(self, show: Names, policies: Names) -> list[_Layer]:
+        comparison, problem = self.plane.comparison, self.plane.problem
+        known = laws(comparison)
+        names = listed(policies) or [name for name in ("hjb", "proxy") if name in known]
+        for name in names:
+            if name not in known:
+                raise unknown("policy", name, known)
+        layers = []
+        for shown in listed(show) or [*problem.control_names, "value"]:
+            if shown in problem.control_names:
+                layers += self._control_layers(shown, {name: known[name] for name in names})
+            elif shown == "value":
+                values = self._sample(self.plane.value_function.value)
+                to_go = labels.cost(problem, "expected ")
+                layers.append(_Layer("value function $U$", to_go, "cividis", values, None))
+            else:
+                raise unknown("control", shown, [*problem.control_names, "value"])
+        return layers
+
+    def _sample(self, field: Field) -> Floats:
+        return np.array([self.plane.sample(field, time) for time in self.times])
+
+    def _control_layers(self, control: str, policies: dict[str, Field]) -> list[_Layer]:
+        problem = self.plane.problem
+        index = problem.control_names.index(control)
+
+        def row(policy: Field) -> Field:
+            return lambda t, x: np.broadcast_to(policy(t, x), (len(problem.u), x.shape[1]))[index]
+
+        titles = [labels.policy(name, [self.plane.comparison], 30) for name in policies]
+        fields = [self._sample(row(policy)) for policy in policies.values()]
+        quantity, limits = labels.quantity(control, problem), _range(np.array(fields))
+        layers = [
+            _Layer(t, quantity, "viridis", f, limits) for t, f in zip(titles, fields, strict=True)
+        ]
+        if len(fields) == 2:
+            difference = fields[1] - fields[0]
+            size = _range(abs(difference))[1]
+            title, quantity = (
+                f"{titles[1]} − {titles[0]}",
+                f"difference in {labels.symbol(control)}",
+            )
+            layers.append(_Layer(title, quantity, "RdBu_r", difference, (-size, size)))
+        return layers
+
+    def _draw(self, ax: Axes, layer: _Layer) -> None:
+        plane = self.plane
+        plane.hatch_behind(ax, layer.values)
+        image = ax.imshow(
+            layer.values[0],
+            cmap=layer.colours,
+            norm=Normalize(*(layer.limits or _range(layer.values[0]))),
+            extent=plane.extent,
+            origin="lower",
+            aspect="auto",
+            interpolation="nearest",
+        )
+        bar = self.figure.colorbar(image, ax=ax, pad=0.02, aspect=18, label=layer.quantity)
+        labels.linear_ticks(bar.ax.yaxis, 4)
+        plane.draw_path(ax, style.INK, halo=True)
+        [dot] = ax.plot([], [], "o", markersize=4.5, color="white", mec=style.INK, clip_on=False)
+        plane.label(ax)
+        ax.set_title(layer.title)
+        self.images.append(image)
+        self.dots.append(dot)
+        self.bars.append(bar)
+
+    def turn_to(self, frame: int) -> None:
+        time, plane = self.times[frame], self.plane
+        for layer, image, dot, bar in zip(
+            self.layers, self.images, self.dots, self.bars, strict=True
+        ):
+            image.set_data(layer.values[frame])
+            if layer.limits is None:
+                image.set_clim(*_range(layer.values[frame]))
+                labels.linear_ticks(bar.ax.yaxis, 4)
+            if not plane.over_time:
+                dot.set_data(*np.transpose([plane.place(time)]))
+        if self.clock and not plane.over_time:
+            units = labels.plain(plane.problem.file.time_units)
+            self.clock.set_text(f"$t$ = {labels.number(time, 4)} {units}".strip())
+
+    def frames(self) -> list[bytes]:
+        """A small PNG for each time. Only what changes is drawn again."""
+        figure = self.figure
+        moving = [
+            *(artist for ax in self.axes for artist in (*ax.images, *ax.lines)),
+            *(
+                bar.ax
+                for bar, layer in zip(self.bars, self.layers, strict=True)
+                if not layer.limits
+            ),
+            *filter(None, [self.clock]),
+        ]
+        figure.set_dpi(_FRAME_DPI)
+        for artist in moving:
+            artist.set_visible(False)
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()
+        backdrop, pictures = canvas.copy_from_bbox(figure.bbox), []
+        for artist in moving:
+            artist.set_visible(True)
+        for frame in range(len(self.times)):
+            self.turn_to(frame)
+            canvas.restore_region(backdrop)
+            for artist in moving:
+                figure.draw_artist(artist)
+            pictures.append(_encoded(canvas))
+        return pictures
+
+
+def _encoded(canvas: FigureCanvasAgg) -> bytes:
+    buffer = io.BytesIO()
+    imsave(buffer, canvas.buffer_rgba(), format="png", pil_kwargs={"compress_level": 3})
+    return buffer.getvalue()
+
+
+def _range(values: Floats) -> tuple[float, float]:
+    """The limits of a colour scale, which are never equal."""
+    known = values[np.isfinite(values)]
+    low, high = (float(known.min()), float(known.max())) if known.size else (0.0, 0.0)
+    return (low, high) if high - low > 1e-12 * abs(high) else (low, low + (abs(low) * 1e-3 or 1.0))

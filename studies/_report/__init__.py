@@ -1,0 +1,66 @@
+"""A study's report: one HTML file that needs nothing else, and its figures as PDF and PNG."""
+
+import base64
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import tomli_w
+
+from hjb._atomic import replacing
+from studies import _tables
+from studies._report import tables
+from studies._report.pictures import FOLDER, draw
+from studies._report.plan import plan
+from studies._results import StudyResult
+from studies._show import sections
+from studies._show.notation import as_mathml
+
+FORMAT_VERSION = 1
+
+_TEMPLATES = Path(__file__).with_name("templates")
+_FEW_SCENARIOS = 6  # up to which each one's verdict and table come before the figures
+
+
+def write_report(result: StudyResult, folder: Path) -> None:
+    """Write `report.html`, and every figure in it under `figures/`."""
+    folder.mkdir(parents=True, exist_ok=True)
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(_TEMPLATES),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"mathml": as_mathml, "toml": _as_toml}
+    comparisons = result.select()
+    model = comparisons[0].scenario.model
+    script = (_TEMPLATES / "slider.js").read_text(encoding="utf-8")
+    page = environment.get_template("report.html").render(
+        result=result,
+        comparisons=comparisons,
+        few=len(comparisons) <= _FEW_SCENARIOS,
+        plan=plan(result),
+        draw=lambda order: draw(result, order, folder),
+        figure_folder=FOLDER,
+        score_table=_tables.score_table,
+        tables=tables,
+        equations=sections(model),
+        problem_file=model.problem.file.model_dump(exclude_unset=True),
+        script=script,
+        script_digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        format_version=FORMAT_VERSION,
+    )
+    with replacing(folder / "report.html") as scratch:
+        scratch.write_text(page, encoding="utf-8", errors="replace", newline="\n")
+
+
+def _as_toml(document: dict[str, Any]) -> str:
+    return tomli_w.dumps(_without_none(document))
+
+
+def _without_none(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_none(item) for key, item in value.items() if item is not None}
+    return list(map(_without_none, value)) if isinstance(value, list | tuple) else value

@@ -1,0 +1,138 @@
+"""Which figures a report holds: the study file's, and the standard ones."""
+
+import re
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from studies._figures.data import ranked
+from studies._figures.gradient import has_both_laws
+from studies._figures.kinds import KINDS
+from studies._results import Comparison, StudyResult
+
+MOST_IN_DETAIL = 3  # scenarios; of a larger study only the one with the widest gap is drawn
+_MOST_GAP_ROWS = 40
+_MOST_RUNG_PANELS = 6
+_MOST_COURSES = 12
+
+
+@dataclass(frozen=True)
+class Order:
+    """One figure to draw."""
+
+    kind: str
+    name: str
+    caption: str
+    options: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass
+class Plan:
+    opening: list[Order]
+    ladder: list[Order]
+    listed: list[Order]
+    details: dict[Comparison, list[Order]]
+    costs: list[Order]
+    errors: list[Order]
+
+
+class _Names:
+    """Stems of files: safe on any disk, and never the same twice, even but for case."""
+
+    def __init__(self) -> None:
+        self.taken: set[str] = set()
+
+    def new(self, wish: str) -> str:
+        stem = name = re.sub(r"[^\w.-]+", "_", wish)[:60]
+        count = 1
+        while name.casefold() in self.taken:
+            count += 1
+            name = f"{stem}-{count}"
+        self.taken.add(name.casefold())
+        return name
+
+
+def plan(result: StudyResult) -> Plan:
+    names, everything = _Names(), result.select()
+
+    def standard(
+        kind: str, scenarios: list[Comparison], stem: str = "", **options: Any
+    ) -> list[Order]:
+        options["scenarios"] = [comparison.name for comparison in scenarios]
+        return (
+            [Order(kind, names.new(stem or kind), KINDS[kind].caption, options)]
+            if scenarios
+            else []
+        )
+
+    listed = [
+        Order(
+            figure.kind,
+            names.new(figure.name or f"{number:02}-{figure.kind}"),
+            figure.caption or KINDS[figure.kind].caption,
+            figure.options | {"scenarios": figure.scenarios},
+        )
+        for number, figure in enumerate(result.figures, 1)
+    ]
+    maps, ladders = ([o for o in listed if o.kind == kind] for kind in ("regimes", "ladder"))
+    climbed = [c for c in everything if len(c.solutions) > 1][:_MOST_RUNG_PANELS]
+    compared, policies = _gaps_to_open_with(everything)
+    detailed = _detailed(everything, has_own_figures=bool(listed))
+    details = {}
+    for c in detailed:
+        shown = [*c.problem.state_names[:_MOST_COURSES], *c.problem.control_names]
+        orders = standard("paths", [c], f"{c.name}-paths", show=shown)
+        details[c] = [
+            *(replace(order, caption=_courses_caption(c)) for order in orders),
+            *standard("slice", [c] * bool(c.value_function), f"{c.name}-slice"),
+            *standard("gradient", [c] * has_both_laws(c), f"{c.name}-gradient"),
+        ]
+    simulated = [c for c in detailed if ranked(c)]
+    return Plan(
+        opening=maps + standard("gaps", compared, policies=policies),
+        ladder=ladders or standard("ladder", climbed),
+        listed=[order for order in listed if order not in maps + ladders],
+        details=details,
+        costs=standard("costs", [c for c in simulated if c.problem.noise]),
+        errors=standard("errors", simulated),
+    )
+
+
+def _courses_caption(comparison: Comparison) -> str:
+    if not ranked(comparison):
+        return "States and controls on the deterministic optimum, and without control."
+    bands = ": the median, and a band that holds 90% of the paths" * bool(comparison.problem.noise)
+    return f"States and controls under each policy{bands}."
+
+
+def _gaps_to_open_with(everything: list[Comparison]) -> tuple[list[Comparison], list[str] | None]:
+    """The scenarios and policies of the first figure, which must fit on a page."""
+    compared = [c for c in everything if len(ranked(c)) > 1]
+    compared = [c for c in compared if c.solutions] or compared
+    if sum(len(ranked(c)) for c in compared) <= _MOST_GAP_ROWS:
+        return compared, None
+    policy = _rival(compared[0])
+    having = [c for c in compared if policy in ranked(c)[1:]]
+    widest = sorted(having, key=_width, reverse=True)[:_MOST_GAP_ROWS]
+    return [c for c in having if c in widest], [policy]
+
+
+def _rival(comparison: Comparison) -> str:
+    others = ranked(comparison)[1:]
+    return "proxy" if "proxy" in others else others[0]
+
+
+def _width(comparison: Comparison) -> float:
+    """How large the gap surely is."""
+    if len(ranked(comparison)) < 2:
+        return -1.0
+    score = comparison.scores[_rival(comparison)]
+    return max(0.0, score.relative_gap - score.relative_gap_error)
+
+
+def _detailed(everything: list[Comparison], has_own_figures: bool) -> list[Comparison]:
+    candidates = [c for c in everything if c.solutions]
+    if not candidates and not has_own_figures:
+        candidates = [c for c in everything if ranked(c)] or everything
+    if len(candidates) <= MOST_IN_DETAIL:
+        return candidates
+    return [max(candidates, key=lambda c: (bool(c.value_function), _width(c)))]

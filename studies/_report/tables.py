@@ -1,0 +1,91 @@
+"""The tables that only the report has: one row for each scenario."""
+
+from studies import _wording as words
+from studies._results import Comparison
+from studies._tables import TextTable, ladder_table
+
+_ARCS = {
+    "upper": "at its upper bound",
+    "lower": "at its lower bound",
+    "interior": "between",
+    "singular": "singular",
+}
+_MOST_ARCS = 5
+
+
+def optima(comparisons: list[Comparison]) -> TextTable:
+    """The deterministic optima."""
+    rows = [
+        [c.label, words.with_error(c.optimum.value, c.optimum.error_estimate), _arcs(c)]
+        for c in comparisons
+        if c.optimum is not None
+    ]
+    return TextTable(["scenario", "optimal J", "controls (times are rounded)"], rows)
+
+
+def _arcs(comparison: Comparison) -> str:
+    assert comparison.optimum is not None
+    described = []
+    for control, arcs in comparison.optimum.arcs.items():
+        *early, last = [f"{_ARCS[kind]} until {words.number(end)}" for _, end, kind in arcs]
+        spans = [*early, last.partition(" until")[0] + (" after that" if early else " throughout")]
+        summary = ", ".join(spans) if len(arcs) <= _MOST_ARCS else f"changes {len(early)} times"
+        described.append(f"{control} {summary}")
+    return "; ".join(described)
+
+
+def solves(comparisons: list[Comparison]) -> TextTable:
+    rows = [
+        [
+            c.label,
+            solution.reduction,
+            words.with_error(solution.value, solution.error_estimate),
+            solution.scheme,
+            "×".join(map(str, solution.nodes)),
+            f"{solution.steps:,}",
+            words.number(solution.residual, 2),
+            solution.stopped,
+        ]
+        for c in comparisons
+        for solution in c.solutions.values()
+    ]
+    headings = ["scenario", "reduction", "value", "scheme", "nodes", "steps", "residual", "stopped"]
+    return TextTable(headings, rows)
+
+
+def settings(comparisons: list[Comparison]) -> TextTable:
+    rows = []
+    for c in comparisons:
+        run = {} if c.evaluation is None else c.evaluation.attrs
+        counts = [f"{run[key]:,}" if run else "" for key in ("paths", "steps")]
+        seed = str(c.scenario.settings.seed) if run else ""
+        rows.append([c.name, words.setting(c.scenario.values), *counts, seed])
+    return TextTable(["scenario", "values set", "paths", "path steps", "seed"], rows)
+
+
+def ladder(comparison: Comparison) -> TextTable:
+    """Each rung's solve, and beside its value what its policy costs on the full model."""
+    solved, rows = ladder_table(comparison), []
+    for name, row in zip(comparison.solutions, solved.rows, strict=True):
+        score = comparison.scores[name]
+        gap = "" if score.standing == "reference" else words.with_error(score.gap, score.gap_error)
+        rows.append([*row[1:3], words.with_error(score.cost, score.cost_error), gap, *row[3:]])
+    return TextTable([*solved.headings[1:3], "simulated", "gap to hjb", *solved.headings[3:]], rows)
+
+
+def splits(comparisons: list[Comparison]) -> TextTable:
+    """The parts of the proxy's gap, for each scenario with a ladder."""
+    rows = [
+        [
+            c.label,
+            split.best,
+            words.with_error(split.gap, split.sampling),
+            words.number(split.established),
+            words.number(split.reduction, 2),
+            words.number(split.grid, 2) + ("" if split.complete else ", and an unmeasured part"),
+        ]
+        for c in comparisons
+        if (split := c.split) and len(c.solutions) > 1
+    ]
+    headings = ["scenario", "best policy", "gap ± sampling", "established", "reduction", "grid"]
+    return TextTable(headings, rows)

@@ -1,0 +1,56 @@
+"""`hjb show`: a model's equations, and what is derived from them, as text or LaTeX."""
+
+import textwrap
+from dataclasses import replace
+
+from reduced_models import Model
+from studies._show.equations import Derivation, Section
+from studies._show.notation import Equation, Mark, as_latex, as_text
+from studies._show.tidy import in_order
+from studies._show.values import parameters, reproduction
+
+_LATEX_SIGNS = {sign: f"\\{sign}" for sign in "#$%&_{}"} | {
+    "\\": r"\textbackslash{}",
+    "^": r"\textasciicircum{}",
+    "~": r"\textasciitilde{}",
+}
+
+
+def sections(model: Model) -> list[Section]:
+    problem = model.problem
+
+    def ordered(equation: Equation) -> Equation:
+        return [item if isinstance(item, Mark) else in_order(item, problem) for item in equation]
+
+    found = [*Derivation(problem).sections(), *reproduction(model), *parameters(problem)]
+    return [replace(part, equations=list(map(ordered, part.equations))) for part in found]
+
+
+def describe(model: Model, latex: bool = False) -> str:
+    """Plain text for a terminal, or a fragment of a document that loads amsmath."""
+    problem = model.problem
+    parts = sections(model)
+    heading = ": ".join(filter(None, [problem.name, problem.file.source]))
+    heading = "".join(c if c.isprintable() else " " for c in heading)
+    if latex:
+        return "\n\n".join([f"% {heading}", *map(_latex_section, parts)])
+    return "\n\n".join([textwrap.fill(heading, 92), *map(_text_section, parts)])
+
+
+def _text_section(section: Section) -> str:
+    lines = [f"  {as_text(equation)}" for equation in section.equations]
+    if section.compact:
+        # A no-break space keeps each short equation on one line.
+        joined = ", ".join(line.strip().replace(" ", "\xa0") for line in lines)
+        lines = [f"  {line}".replace("\xa0", " ") for line in textwrap.wrap(joined, 90)]
+    remark = [f"  {line}" for line in textwrap.wrap(section.remark, 90)]
+    return "\n".join([section.title, *lines, *remark])
+
+
+def _latex_section(section: Section) -> str:
+    rows = list(map(as_latex, section.equations))
+    if section.compact:
+        rows = [" & ".join(rows[start : start + 3]) for start in range(0, len(rows), 3)]
+    remark = "".join(_LATEX_SIGNS.get(sign, sign) for sign in section.remark)
+    body = ["\\begin{align*}", " \\\\\n".join(rows), "\\end{align*}"] if rows else []
+    return "\n".join([f"\\paragraph{{{section.title}}} {remark}".strip(), *body])
