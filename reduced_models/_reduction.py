@@ -49,6 +49,7 @@ def reduce(
     equations = _Equations(chart, closure)
     kept = table.keep or equations.relevant(table)
     per_state, axes = axis_tables(chart, kept, table, names)
+    steered = any(value.has(*problem.u) for value in closure.stand_ins.values())
     full = problem.file.model_dump(exclude_defaults=True)
     document = {key: value for key, value in full.items() if key not in _FOR_THE_FULL_MODEL} | {
         "definitions": {},
@@ -60,6 +61,8 @@ def reduce(
             "problem": full,
             "states": {name: to_text(chart.values[name]) for name in kept},
             "correction": to_text(correction(chart, closure)),
+            # A control that acts through a quasi-steady state is felt only once that is closed.
+            "policy": "reduced" if steered else "full",
         },
     }
     if closure.paths:
