@@ -9,7 +9,7 @@ cost falls. The loop is compiled because a sweep on a coarse mesh takes a few mi
 import math
 from typing import NamedTuple
 
-from hjb._compile.jit import clip, kernel, larger, part, smaller
+from hjb._compile.jit import clip, inline, kernel, larger, part, smaller
 from hjb._types import Floats
 from proxy._passes import Code, Path, backward, forward
 
@@ -47,7 +47,7 @@ def descend(
     """
     cost, magnitude = forward(code, path, controls)
     backward(code, path, controls, work.gradient, work.bend)
-    if not math.isfinite(cost + _dot(work.gradient, work.gradient, work.metric)):
+    if not _is_finite(cost + _dot(work.gradient, work.gradient, work.metric)):
         return math.nan, magnitude, math.inf, math.inf, damping, 0
     if damping == 0.0:
         damping = _first_damping(work)
@@ -75,6 +75,11 @@ def descend(
             if recent <= 0.02 * tol * magnitude:
                 break
     return cost, magnitude, promised, recent, damping, sweeps
+
+
+@inline
+def _is_finite(value: float) -> bool:
+    return abs(value) < math.inf  # math.isfinite tests x - x, which reassociation turns into 0
 
 
 @part
@@ -160,11 +165,9 @@ def _line_search(
             lowered, size = forward(code, path, work.trial)
             if lowered <= cost + 1e-4 * expected:
                 backward(code, path, work.trial, work.trial_gradient, work.bend)
-                if math.isfinite(
-                    size + _dot(work.trial_gradient, work.trial_gradient, work.metric)
-                ):
+                if _is_finite(size + _dot(work.trial_gradient, work.trial_gradient, work.metric)):
                     return lowered, size
-            elif math.isfinite(lowered):
+            elif _is_finite(lowered):
                 shrink = clip(expected / (2 * (expected + cost - lowered)), 0.1, 0.5)
         length *= shrink
     return math.nan, math.nan

@@ -6,13 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import sympy
 
-from hjb._calculus import evaluate
 from hjb._compile.rows import block, row_function
-from hjb._functions import TIME, Step
 from hjb._problem import Problem
 from hjb._types import Expr, Floats
 from proxy._adjoint import costate_symbols, terminal_costates
 from proxy._descent import MEMORY, Work, descend
+from proxy._kinks import jump_times
 from proxy._passes import Code, Path, tabulate
 
 
@@ -31,7 +30,7 @@ class Outcome:
 
 def compile_problem(problem: Problem, drift: Sequence[Expr], forcing: Sequence[Expr] = ()) -> Code:
     """The code for `problem` with this drift, which may mention the inputs `forcing`."""
-    key = ("sweep", *drift)
+    key = ("sweep", tuple(drift), tuple(forcing))
     if key not in problem.derived:
         costates = costate_symbols(problem)
         running = problem.sign * problem.running
@@ -50,33 +49,13 @@ def compile_problem(problem: Problem, drift: Sequence[Expr], forcing: Sequence[E
 
 
 def first_times(problem: Problem, intervals: int) -> Floats:
-    """Even times, and those at which a coefficient such as `step(t - 5)` jumps."""
-    if "jumps" not in problem.derived:
-        problem.derived["jumps"] = _jump_times(problem)
-    times, jumps = np.linspace(0.0, problem.horizon, intervals + 1), problem.derived["jumps"]
+    """Even times, and those at which a coefficient jumps."""
+    times, jumps = np.linspace(0.0, problem.horizon, intervals + 1), jump_times(problem)
     if not len(jumps):
         return times
     apart = abs(times[:, None] - jumps).min(axis=1) > 0.25 * times[1]
     apart[[0, -1]] = True
     return np.union1d(times[apart], jumps)
-
-
-def _jump_times(problem: Problem) -> Floats:
-    steps = set().union(*(e.atoms(Step) for e in (*problem.drift, problem.running)))
-    known, jumps = set(problem.constant_symbols), [np.empty(0)]
-    scan = np.linspace(0.0, problem.horizon, 4097)
-    for argument in (step.args[0] for step in steps):
-        if argument.free_symbols <= known and argument.free_symbols & {TIME}:
-            above = evaluate(problem, [argument], scan, problem.initial)[0] > 0
-            (cells,) = np.nonzero(above[1:] != above[:-1])
-            early, late = scan[cells], scan[cells + 1]
-            for _ in range(48):
-                middle = (early + late) / 2
-                now = evaluate(problem, [argument], middle, problem.initial)[0] > 0
-                early, late = np.where(now == above[cells], (middle, late), (early, middle))
-            jumps.append(late)
-    shares = np.unique(np.round(np.concatenate(jumps) / problem.horizon, 14))
-    return problem.horizon * shares[(shares > 1e-9) & (shares < 1 - 1e-9)]
 
 
 def halved(times: Floats) -> Floats:
@@ -127,13 +106,31 @@ class Mesh:
         ends = descend(self.code, self.path, self.work, controls.reshape(-1), tol, damping, limit)
         return Outcome(controls, *ends)
 
-    def at_nodes(self, controls: Floats) -> tuple[Floats, Floats]:
-        """The rates and the slopes of `Code` at each time of the latest path, a row each."""
-        path, size = self.path, len(self.problem.x)
+    def rates(self, controls: Floats) -> Floats:
+        """The drift and the running cost at each time of the latest path, a row each."""
+        return self._at_nodes(self.code.rates, len(self.problem.x) + 1, controls)
+
+    def slopes(self, controls: Floats) -> list[Floats]:
+        """dH/dx, dH/du and d2H/du2 at each time of the latest path."""
+        size, width = len(self.problem.x), len(controls)
+        rows = self._at_nodes(self.code.slopes, size + 2 * width, controls)
+        return [rows[:size], rows[size : size + width], rows[size + width :]]
+
+    def _at_nodes(self, address: int, rows: int, controls: Floats) -> Floats:
+        path, results = self.path, np.empty((rows, len(self.times)))
         inputs = np.concatenate([path.inputs[:, 0], path.inputs[-1:, 2]])
-        points = np.concatenate([inputs, controls.T, path.states, path.costates], axis=1).T.copy()
-        rates = np.empty((size, len(inputs)))
-        slopes = np.empty((size + 2 * len(controls), len(inputs)))
-        tabulate(self.code, self.code.rates, points, rates)
-        tabulate(self.code, self.code.slopes, points, slopes)
-        return rates, slopes
+        points = np.concatenate([inputs, controls.T, path.states, path.costates], axis=1)
+        tabulate(self.code, address, points, results)
+        return results
+
+    def switching_error(self, controls: Floats) -> float:
+        """What it may cost that the controls can only switch at a node.
+
+        On an optimal path the Hamiltonian is continuous across a switch. Where it jumps, moving
+        the switch by up to an interval gains about the jump times that interval.
+        """
+        padded = np.concatenate([controls[:1], controls, controls[-1:]]).T
+        change = self.rates(padded[:, 1:]) - self.rates(padded[:, :-1])
+        jumps = change[-1] + np.einsum("ik,ki->k", change[:-1], self.path.costates)
+        jumps[np.searchsorted(self.times, jump_times(self.problem))] = 0.0
+        return float(abs(jumps[1:]) @ self.path.steps)

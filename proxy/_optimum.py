@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hjb._calculus import vanishes
 from hjb._errors import InputError
+from hjb._hamiltonian import is_polynomial
 from hjb._problem import Problem
 from hjb._types import Floats
 from proxy._adjoint import hamiltonian
@@ -76,7 +76,7 @@ class Optimum:
         rows = zip(self.problem.controls, plan.aims, plan.held, plan.bounds, strict=True)
         for control, aims, held, bounds in rows:
             if np.isnan(aims[0]):
-                kind = "singular" if vanishes(energy.diff(control.symbol, 2)) else "interior"
+                kind = "singular" if is_polynomial(energy, [control.symbol], 1) else "interior"
                 arcs[control.name] = held_arcs(self.times, held[:-1], bounds, kind)
             else:
                 arcs[control.name] = smooth_arcs(self.times, aims, bounds)

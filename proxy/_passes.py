@@ -102,12 +102,12 @@ def backward(code: Code, path: Path, controls: Floats, gradient: Floats, bend: F
 
 @kernel
 def tabulate(code: Code, address: int, points: Floats, results: Floats) -> None:
-    """Run a row function on each column of `points`."""
-    for first in range(0, points.shape[1], LANES):
-        count = min(LANES, points.shape[1] - first)
-        for row in range(len(points)):
+    """Run a row function on each row of `points`; `results` has a column for each."""
+    for first in range(0, len(points), LANES):
+        count = min(LANES, len(points) - first)
+        for row in range(points.shape[1]):
             for lane in range(count):
-                code.source[row, lane] = points[row, first + lane]
+                code.source[row, lane] = points[first + lane, row]
         call(address, code.source, code.target, code.constants, count)
         for row in range(len(results)):
             for lane in range(count):

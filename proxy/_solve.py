@@ -7,11 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hjb._errors import ComputationError, InputError, excerpt
+from hjb._printing import to_text
 from hjb._problem import Problem
 from hjb._types import Floats, Progress, silent
 from proxy._curves import Curve, Schedule
+from proxy._kinks import ridden_kink
 from proxy._mesh import Mesh, Outcome, control_ranges, halved
 from proxy._optimum import Optimum
+from proxy._search import settle
 from proxy._starts import check_guess, coarse_optimum
 
 MIN_INTERVALS = 256
@@ -42,42 +45,49 @@ def solve(
     tol, start = float(tol), None if guess is None else check_guess(problem, guess)
     progress(_TASK, 0.0)
     mesh, outcome, sweeps, floor = coarse_optimum(problem, start, tol)
-    costs = [outcome.cost]
+    costs, work = [outcome.cost], 0
     while True:
         mesh, outcome = _refine(mesh, outcome, tol)
-        sweeps += outcome.sweeps
+        sweeps, work = sweeps + outcome.sweeps, work + outcome.sweeps * mesh.intervals
         costs.append(outcome.cost)
         scale = max(outcome.magnitude, floor)
         value, error = _extrapolate(costs)
-        error += min(outcome.promised, 2 * outcome.recent) + 1e-14 * scale
+        # Along a kink the sweeps stall early, so that their progress proves nothing.
+        kink = ridden_kink(problem, mesh.times, mesh.path.states.T)
+        error += min(outcome.promised, 2 * outcome.recent if kink is None else math.inf)
+        error += 1e-14 * scale
         if error <= tol * scale and mesh.intervals >= MIN_INTERVALS:
-            break
-        if mesh.intervals >= MAX_INTERVALS:
-            raise ComputationError(
-                f"the sweep did not converge: on {mesh.intervals} intervals the cost "
-                f"{problem.sign * value:.8g} is still uncertain by {error:.1g}. Raise tol, or "
-                "smooth any jump in the drift or the cost."
-            )
+            check_path(mesh)
+            error += mesh.switching_error(outcome.controls)
+            if error <= tol * scale:
+                break
+        if mesh.intervals >= MAX_INTERVALS or work > 2 * WORK:
+            raise _unsettled(mesh, value, error)
         progress(_TASK, min(len(costs) / 10, 0.9))
     if outcome.promised > math.sqrt(tol) * scale:
-        raise ComputationError(
-            f"the sweep did not converge: it stalled at the cost {problem.sign * value:.8g}, "
-            "where the control does not minimise the Hamiltonian. Smooth any kink (abs, min, max) "
-            "that the optimal path runs along, or bound the controls."
-        )
-    _check_path(mesh)
+        raise _unsettled(mesh, value, outcome.promised)
     progress(_TASK, 1.0)
     return _optimum(mesh, outcome, value, error, sweeps)
+
+
+def _unsettled(mesh: Mesh, value: float, error: float) -> ComputationError:
+    advice = "The optimal control may chatter, or the dynamics be too unstable for this horizon."
+    if (kink := ridden_kink(mesh.problem, mesh.times, mesh.path.states.T)) is not None:
+        advice = f"The path sits on the kink of {to_text(kink)}. Square or smooth that term."
+    return ComputationError(
+        f"the sweep did not converge: on {mesh.intervals} intervals the cost "
+        f"{mesh.problem.sign * value:.8g} is still uncertain by {error:.1g}. {advice}"
+    )
 
 
 def _refine(coarse: Mesh, outcome: Outcome, tol: float) -> tuple[Mesh, Outcome]:
     mesh = Mesh(coarse.problem, coarse.code, halved(coarse.times))
     limit = min(WORK // mesh.intervals, 4096)
-    outcome = mesh.sweep(_split(outcome.controls), tol, limit, outcome.damping)
-    if math.isnan(outcome.cost):
+    outcome = settle(mesh, _split(outcome.controls), tol, limit, outcome.damping)
+    if math.isnan(outcome.cost) or not math.isfinite(outcome.promised):
         raise ComputationError(
-            f"the sweep did not converge: the path is not finite on {mesh.intervals} intervals. "
-            "The cost may have no optimum; bound the controls, or shorten the horizon."
+            f"the sweep did not converge: on {mesh.intervals} intervals the path or the "
+            "Hamiltonian's minimum is not finite. Bound the controls, or shorten the horizon."
         )
     return mesh, outcome
 
@@ -107,7 +117,8 @@ def _extrapolate(costs: list[float]) -> tuple[float, float]:
     return costs[-1] + regular * last / 3, max(abs(last), abs(before) / 16)
 
 
-def _check_path(mesh: Mesh) -> None:
+def check_path(mesh: Mesh) -> None:
+    """Raise unless the latest path keeps to its bounds and has finite costates."""
     problem, states = mesh.problem, mesh.path.states
     lower, upper = problem.state_bounds.T
     excess = np.maximum(lower - states, states - upper) > 1e-6 * abs(states).max(axis=0)
@@ -128,26 +139,25 @@ def _check_path(mesh: Mesh) -> None:
 
 def _optimum(mesh: Mesh, outcome: Outcome, value: float, error: float, sweeps: int) -> Optimum:
     problem, times, sign = mesh.problem, mesh.times, mesh.problem.sign
-    size, width = len(problem.x), len(problem.u)
     held = np.concatenate([outcome.controls, outcome.controls[-1:]]).T.copy()
     nodal = held.copy()
     nodal[:, 1:] = (held[:, :-1] + held[:, 1:]) / 2
-    _, slopes = mesh.at_nodes(nodal)
+    _, switching, bends = mesh.slopes(nodal)
     lower, upper = problem.control_bounds.T[:, :, None]
     with np.errstate(all="ignore"):
-        bends = slopes[size + width :]
-        aims = nodal - slopes[size : size + width] / np.where(bends > 0, bends, np.nan)
+        aims = nodal - switching / np.where(bends > 0, bends, np.nan)
         # A nearly flat Hamiltonian magnifies the mesh's error in its minimiser.
         strays = abs(np.clip(aims, lower, upper) - nodal).mean(axis=1) / control_ranges(problem)
     aims[~((strays < 1e-2) & np.isfinite(aims).all(axis=1))] = np.nan
-    rates, slopes = mesh.at_nodes(np.where(np.isnan(aims), nodal, np.clip(aims, lower, upper)))
+    controls = np.where(np.isnan(aims), nodal, np.clip(aims, lower, upper))
+    pulls, switching, _ = mesh.slopes(controls)
     return Optimum(
         problem=problem,
         value=sign * value,
         error_estimate=error,
         iterations=sweeps,
-        state=Curve(times, mesh.path.states.T.copy(), rates),
-        costate=Curve(times, sign * mesh.path.costates.T.copy(), -sign * slopes[:size]),
+        state=Curve(times, mesh.path.states.T.copy(), mesh.rates(controls)[:-1]),
+        costate=Curve(times, sign * mesh.path.costates.T.copy(), -sign * pulls),
         control=Schedule(times, held, aims, problem.control_bounds),
-        switching=sign * slopes[size : size + width],
+        switching=sign * switching,
     )

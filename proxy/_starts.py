@@ -9,11 +9,14 @@ from hjb._errors import ComputationError, InputError
 from hjb._problem import Problem
 from hjb._types import Floats
 from proxy._mesh import Mesh, Outcome, compile_problem, first_times, halved
+from proxy._search import settle
 
 Guess = tuple[Floats, Floats]
 
 _FIRST_INTERVALS = 32
 _LAST_INTERVALS = 2**16
+_SHARES = (0.5, 1.0, 0.0)
+_SPARE_SHARES = (1e-3, 0.1, 0.9)  # for costs such as log(u), which the bounds themselves break
 _TRUSTED = 1e-2  # the share by which halving the steps may change the cost
 
 
@@ -45,28 +48,33 @@ def coarse_optimum(
     mesh = Mesh(problem, code, times)
     while mesh.intervals <= _LAST_INTERVALS:
         finer = Mesh(problem, code, halved(mesh.times))
-        starts = _constant_starts(problem) if guess is None else [_sampled(mesh, guess)]
-        priced = [mesh.sweep(start, tol, 0) for start in starts]
-        usable = [start for start in priced if _holds(start, finer, 0.0)]
+        if guess is None:
+            starts = _constant_starts(problem, _SHARES)
+            usable = _usable(starts, mesh, finer)
+            usable = usable or _usable(_constant_starts(problem, _SPARE_SHARES), mesh, finer)
+        else:
+            starts = [_sampled(mesh, guess)]
+            usable = _usable(starts, mesh, finer)
         if usable:
-            floor = 1e-6 * min(start.magnitude for start in usable)
+            # Capped, because an unstable system costs any amount until it is controlled.
+            floor = 1e-6 * min(1e3, *(start.magnitude for start in usable))
             limit = min(2**20 // mesh.intervals, 512)
-            found = [mesh.sweep(start.controls, max(tol, 1e-3), limit) for start in usable]
+            found = [settle(mesh, start.controls, max(tol, 1e-3), limit) for start in usable]
             sweeps += sum(outcome.sweeps for outcome in found)
             best = min(found, key=lambda outcome: outcome.cost)
             if _holds(best, finer, 1e3 * floor):
-                best = mesh.sweep(best.controls, tol, limit, best.damping)
+                best = settle(mesh, best.controls, tol, limit, best.damping)
                 return mesh, best, sweeps + best.sweeps, floor
         coarser, mesh = mesh, finer
     raise _no_start(coarser, starts[0])
 
 
-def _constant_starts(problem: Problem) -> list[Floats]:
-    """The resting control, each end of the bounds, and their middle."""
+def _constant_starts(problem: Problem, shares: tuple[float, ...]) -> list[Floats]:
+    """The resting control, and those at these shares of the way from lower to upper bounds."""
     resting, (lower, upper) = problem.resting_control, problem.control_bounds.T
     lower = np.where(np.isfinite(lower), lower, resting - 1)
     upper = np.where(np.isfinite(upper), upper, resting + 1)
-    starts = (resting, (lower + upper) / 2, upper, lower)
+    starts = (resting, *((1 - share) * lower + share * upper for share in shares))
     return list({start.tobytes(): start for start in starts}.values())
 
 
@@ -75,6 +83,11 @@ def _sampled(mesh: Mesh, guess: Guess) -> Floats:
         [np.interp(mesh.middles, guess[0], row) for row in guess[1]], (-1, mesh.intervals)
     )
     return np.clip(rows.T, *mesh.problem.control_bounds.T)
+
+
+def _usable(starts: list[Floats], mesh: Mesh, finer: Mesh) -> list[Outcome]:
+    priced = (mesh.sweep(start, 0.0, 0) for start in starts)
+    return [outcome for outcome in priced if _holds(outcome, finer, 0.0)]
 
 
 def _holds(outcome: Outcome, finer: Mesh, floor: float) -> bool:

@@ -1,0 +1,65 @@
+"""Taylor-remainder tests: with a right gradient, what is left of a change is of second order."""
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import reduced_models
+from hjb._calculus import evaluate
+from proxy._adjoint import adjoint_equations, costate_symbols, terminal_costates
+from proxy._mesh import Mesh, compile_problem, first_times
+
+SIZES = 0.5 ** np.arange(4)
+
+
+def remainder_orders(cost, slope, size):
+    remainders = np.array([abs(cost(step) - cost(0.0) - step * slope) for step in size * SIZES])
+    return np.log2(remainders[:-1] / remainders[1:])
+
+
+@pytest.mark.parametrize("name", reduced_models.names())
+def test_the_compiled_gradient_in_the_control(name):
+    problem = reduced_models.load(name).problem
+    mesh = Mesh(problem, compile_problem(problem, problem.drift), first_times(problem, 200))
+    base, direction = np.random.default_rng(0).uniform(0.2, 0.6, (2, 200, len(problem.u)))
+    mesh.sweep(base, 1e-7, 0)
+    slope = mesh.work.gradient @ direction.ravel()
+
+    def cost(step):
+        return mesh.sweep(base + step * direction, 1e-7, 0).cost
+
+    assert remainder_orders(cost, slope, 1e-3) == pytest.approx(2, abs=0.02)
+    assert remainder_orders(cost, slope * 1.01, 1e-3).max() < 1.5
+
+
+@pytest.mark.parametrize("name", reduced_models.names())
+def test_the_printed_adjoint_equations_give_the_gradient_in_the_initial_state(name):
+    problem = reduced_models.load(name).problem
+    u, period = problem.control_bounds.mean(axis=1), (0, problem.horizon)
+    accuracy = {"method": "DOP853", "rtol": 1e-11, "atol": 1e-11}
+    equations, symbols = adjoint_equations(problem), [*problem.x, *costate_symbols(problem)]
+
+    def forward(start, **options):
+        def rates(t, y):
+            return evaluate(problem, [*problem.drift, problem.running], t, y[:-1], u)
+
+        return solve_ivp(rates, period, [*start, 0.0], **accuracy, **options)
+
+    def backward(t, costate):
+        return evaluate(problem, equations, t, [*path.sol(t)[:-1], *costate], u, symbols)
+
+    path = forward(problem.initial, dense_output=True)
+    last = evaluate(problem, terminal_costates(problem), period[1], path.y[:-1, -1])
+    costate = solve_ivp(backward, period[::-1], last, **accuracy).y[:, -1]
+    direction = problem.initial + 1e-3 * problem.initial.max()
+    direction *= np.random.default_rng(0).uniform(0.2, 1, len(direction))
+
+    def cost(step):
+        return forward(problem.initial + step * direction).y[-1, -1]
+
+    assert remainder_orders(cost, costate @ direction, 4e-3) == pytest.approx(2, abs=0.05)
+
+
+def test_costates_never_take_a_users_name(make):
+    problem = make(1, {"x": (1, "-lambda_x*x")}, {}, "x", parameters={"lambda_x": 1})
+    assert [symbol.name for symbol in costate_symbols(problem)] == ["lambda__x"]
