@@ -1,13 +1,13 @@
 """One batch of paths under every policy, reduced to a summary of bounded size."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from hjb._errors import ComputationError
 from hjb._paths.ensemble import Ensemble, Guide, Snapshot
-from hjb._paths.increments import STREAM, merged, normals, shared
+from hjb._paths.increments import merged, normals
 from hjb._paths.mesh import COARSENING, Mesh
 from hjb._paths.moments import Moments
 from hjb._paths.policies import Policy
@@ -15,11 +15,12 @@ from hjb._paths.workers import Tick, ignore
 from hjb._problem import Problem
 from hjb._types import Floats
 
+BATCH = 5120  # fixed, because the order of the sums decides their last digits
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 SAMPLES = 100
 SAVES = 101
 KEPT_COSTS = 102_400  # the distribution of cost is taken from the first so many paths
-_SUBSET = 2 * STREAM  # of each batch, for what needs less precision than the costs do
+_SUBSET = 1024  # of each batch, for what needs less precision than the costs do
 _JUMP = 0.9  # of a control's range, in one step
 
 
@@ -58,7 +59,8 @@ def run_batch(batch: Batch, tick: Tick = ignore) -> Summary:
     ensembles = _ensembles(batch, batch.paths)
     times = batch.mesh.saved_times(SAVES)
     records = [_Record(ensemble, times, detailed=batch.first == 0) for ensemble in ensembles]
-    for step in _in_lockstep(ensembles, batch.mesh, _normals(batch, batch.paths), SAVES):
+    runs = (ensemble.run(batch.mesh, _normals(batch, batch.paths), SAVES) for ensemble in ensembles)
+    for step in _in_lockstep(runs):
         for record, saved in zip(records, step, strict=True):
             if saved:
                 record.add(saved)
@@ -92,11 +94,9 @@ def _normals(batch: Batch, paths: int) -> Iterator[Floats]:
 
 
 def _in_lockstep(
-    ensembles: list[Ensemble], mesh: Mesh, drawn: Iterator[Floats], saves: int
+    runs: Iterable[Iterator[Snapshot | None]],
 ) -> Iterator[tuple[Snapshot | None, ...]]:
-    """Together, the policies share each draw, and a value function's slice while it is at hand."""
-    sources = shared(drawn, len(ensembles))
-    runs = [e.run(mesh, source, saves) for e, source in zip(ensembles, sources, strict=True)]
+    """So that all policies ask the guide about one time before any asks about the next."""
     return zip(*runs, strict=True)
 
 
@@ -107,10 +107,11 @@ def _coarse_run(batch: Batch) -> tuple[Floats, Floats]:
     jumps, unknown = np.zeros(len(ensembles)), np.full((len(ensembles), paths), np.nan)
     if batch.mesh.steps < COARSENING:
         return unknown, jumps
-    drawn = merged(_normals(batch, paths), batch.mesh.noise_edges, mesh.noise_edges)
+    edges = batch.mesh.noise_edges, mesh.noise_edges
+    runs = (ensemble.run(mesh, merged(_normals(batch, paths), *edges), 2) for ensemble in ensembles)
     threshold, before = _JUMP * np.diff(batch.problem.control_bounds), None
     try:
-        for _ in _in_lockstep(ensembles, mesh, drawn, 2):
+        for _ in _in_lockstep(runs):
             controls = np.array([ensemble.u for ensemble in ensembles])
             if before is not None:
                 jumps += (abs(controls - before) > threshold).sum(axis=(1, 2))

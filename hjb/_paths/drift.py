@@ -6,7 +6,7 @@ The work block holds the states, the controls, the drift and running cost, and t
 import math
 
 from hjb._compile.jit import clip, kernel, part
-from hjb._compile.rows import LANES, call
+from hjb._compile.rows import LANES, call, copy
 from hjb._types import Floats, Ints
 
 _ROUNDING = 1e-12
@@ -15,24 +15,16 @@ _ROUNDING = 1e-12
 @part
 def load(source: Floats, start: int, count: int, work: Floats, first_row: int) -> None:
     for row in range(len(source)):
-        values, lanes = source[row, start:], work[first_row + row]
-        for lane in range(count):
-            lanes[lane] = values[lane]
+        copy(source[row, start:], work[first_row + row], count)
 
 
 @part
-def _move(start: Floats, slope: Floats, h: float, bounds: Floats, end: Floats, count: int) -> None:
-    lower, upper = bounds[0], bounds[1]
+def _move(start: Floats, slope: Floats, h: float, bounds: Floats, end: Floats, count: int) -> int:
+    lower, upper, broken = bounds[0], bounds[1], 0
     for lane in range(count):
         end[lane] = clip(start[lane] + h * slope[lane], lower, upper)
-
-
-@part
-def _count_not_finite(values: Floats, count: int) -> int:
-    found = 0
-    for lane in range(count):
-        found += not abs(values[lane]) < math.inf
-    return found
+        broken += not abs(end[lane]) < math.inf
+    return broken
 
 
 @kernel
@@ -56,8 +48,7 @@ def predict(
         load(u, start, count, work, states)
         call(address, work, slopes, constants, count)
         for i in range(states):
-            _move(work[i], slopes[i], h, bounds[i], ahead[i, start:], count)
-            broken += _count_not_finite(ahead[i, start:], count)
+            broken += _move(work[i], slopes[i], h, bounds[i], ahead[i, start:], count)
     return broken
 
 
@@ -80,43 +71,65 @@ def runge_kutta(
     """
     states, paths = x.shape
     slopes = work[states + len(u) :]
-    means = slopes[states + 1 :]
+    sums = slopes[states + 1 :]
     broken = 0
     for start in range(0, paths, LANES):
         count = min(LANES, paths - start)
         load(x, start, count, work, 0)
         load(u, start, count, work, states)
-        for stage in range(4):
-            call(address, work, slopes, constants[(stage + 1) // 2], count)
-            for i in range(states + 1):
-                _accumulate(slopes[i], stage, means[i], count)
-                if i < states and stage < 3:
-                    reach = h if stage == 2 else h / 2
-                    _move(x[i, start:], slopes[i], reach, bounds[i], work[i], count)
+        for stage in range(3):
+            call(address, work, slopes, constants[min(stage, 1)], count)
+            reach = h if stage == 2 else h / 2
+            for i in range(states):
+                _stage(x[i, start:], slopes[i], stage, reach, bounds[i], sums[i], work[i], count)
+            _accumulate(slopes[states], stage, sums[states], count)
+        call(address, work, slopes, constants[2], count)
         for i in range(states):
-            held[i] += _finish(x[i, start:], means[i], h, bounds[i, 0], bounds[i, 1], count)
-            broken += _count_not_finite(x[i, start:], count)
-        _finish(cost[start:], means[states], h, -math.inf, math.inf, count)
-        broken += _count_not_finite(cost[start:], count)
+            lower, upper = bounds[i, 0], bounds[i, 1]
+            stopped, lost = _finish(x[i, start:], sums[i], slopes[i], h, lower, upper, count)
+            held[i] += stopped
+            broken += lost
+        _, lost = _finish(cost[start:], sums[states], slopes[states], h, -math.inf, math.inf, count)
+        broken += lost
     return broken
 
 
 @part
-def _accumulate(slope: Floats, stage: int, mean: Floats, count: int) -> None:
-    weight = 1 / 6 if stage % 3 == 0 else 1 / 3
+def _stage(
+    x: Floats,
+    slope: Floats,
+    stage: int,
+    reach: float,
+    bounds: Floats,
+    total: Floats,
+    following: Floats,
+    count: int,
+) -> None:
+    lower, upper = bounds[0], bounds[1]
     for lane in range(count):
-        mean[lane] = weight * slope[lane] + (mean[lane] if stage else 0.0)
+        rate = slope[lane]
+        total[lane] = total[lane] + 2 * rate if stage else rate
+        following[lane] = clip(x[lane] + reach * rate, lower, upper)
 
 
 @part
-def _finish(x: Floats, slope: Floats, h: float, lower: float, upper: float, count: int) -> int:
-    held = 0
+def _accumulate(slope: Floats, stage: int, total: Floats, count: int) -> None:
     for lane in range(count):
-        free = x[lane] + h * slope[lane]
+        total[lane] = total[lane] + 2 * slope[lane] if stage else slope[lane]
+
+
+@part
+def _finish(
+    x: Floats, total: Floats, last: Floats, h: float, lower: float, upper: float, count: int
+) -> tuple[int, int]:
+    held, broken = 0, 0
+    for lane in range(count):
+        free = x[lane] + h / 6 * (total[lane] + last[lane])
         kept = clip(free, lower, upper)
         held += abs(free - kept) > _ROUNDING * abs(x[lane])
+        broken += not abs(free) < math.inf
         x[lane] = kept
-    return held
+    return held, broken
 
 
 @kernel
@@ -127,5 +140,5 @@ def confine(u: Floats, bounds: Floats) -> int:
         values, lower, upper = u[j], bounds[j, 0], bounds[j, 1]
         for path in range(len(values)):
             values[path] = clip(values[path], lower, upper)
-        broken += _count_not_finite(values, len(values))
+            broken += not abs(values[path]) < math.inf
     return broken

@@ -5,13 +5,14 @@ step, at a predicted midpoint, and its control is held over the step. It has wea
 the policy is smooth, the noise holds no control and the bounds are out of reach.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from hjb._calculus import evaluate
-from hjb._compile.rows import block
+from hjb._compile.rows import WIDTH, block
 from hjb._errors import ComputationError, InputError, excerpt
 from hjb._paths.drift import confine, predict, runge_kutta
 from hjb._paths.dynamics import compiled
@@ -38,6 +39,12 @@ class Snapshot(NamedTuple):
     cost: Floats
 
 
+def _aligned(*shape: int) -> Floats:
+    """Zeros that start on a cache line."""
+    size = math.prod(shape)
+    return block(-(-size // WIDTH)).ravel()[:size].reshape(shape)
+
+
 class Ensemble:
     def __init__(
         self, problem: Problem, name: str, policy: Policy, paths: int, guide: Guide | None = None
@@ -45,16 +52,17 @@ class Ensemble:
         self.problem, self.name, self.policy, self.guide = problem, name, policy, guide
         self.dynamics = compiled(problem)
         states, controls = len(problem.x), len(problem.u)
-        self.x = np.repeat(problem.initial[:, None], paths, axis=1)
-        self.u = np.empty((controls, paths))
-        self.cost = np.zeros(paths)
+        self.x, self._asked = _aligned(states, paths), _aligned(states, paths)
+        self.x[:] = self._asked[:] = problem.initial[:, None]
+        self.u, self.cost = _aligned(controls, paths), _aligned(1, paths)[0]
         self.variate = np.zeros(paths)  # has mean zero, and follows the luck in `cost`
         self.held = np.zeros(states, np.int64)  # steps in which the drift ran into a bound
         self.near_wall = 0  # steps in which the noise was within reach of one
-        self._asked = self.x.copy()
-        self._probes = np.empty((states, PROBES, 0 if guide is None else paths))
-        self._weights = np.empty(self._probes.shape[1:])
-        self._work = block(6 * states + controls + 2)
+        self._probes = _aligned(states, PROBES, 0 if guide is None else paths)
+        self._weights = _aligned(*self._probes.shape[1:])
+        self._work = block(3 * states + controls + 2)
+        # One block each, because the rows of the states that a motion does not move must stay zero.
+        self._motions = [(motion, block(6 * states + controls)) for motion in self.dynamics.motions]
 
     def run(self, mesh: Mesh, normals: Iterator[Floats], saves: int) -> Iterator[Snapshot | None]:
         """Yield the start, each step and the end: a snapshot if it is saved, and otherwise None."""
@@ -76,14 +84,13 @@ class Ensemble:
         yield Snapshot(self.x, self.u, self.cost)
 
     def _diffuse(self, step: int, mesh: Mesh, h: float, constants: Floats, normals: Floats) -> None:
-        motions = list(zip(self.dynamics.motions, normals, strict=True))
+        motions = list(zip(self._motions, normals, strict=True))
         # Taking the motions in turn costs an order of accuracy, unless the turns alternate.
-        for motion, drawn in motions[:: -1 if step % 2 else 1]:
-            self._work[:] = 0  # the kernel leaves the terms of unmoved states as it finds them
+        for (motion, work), drawn in motions[:: -1 if step % 2 else 1]:
             self.near_wall += diffuse(
                 *(motion.address, constants, motion.moving, motion.quadratic),
                 *(self.x, self.u, drawn, h, self.problem.state_bounds),
-                *(self._probes, self._weights, self._work),
+                *(self._probes, self._weights, work),
             )
             if self.guide is not None:
                 self._add_variate(self.guide, float(mesh.nodes[step]))

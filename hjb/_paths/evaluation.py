@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from hjb._errors import InputError, excerpt, located
-from hjb._paths.batches import SAVES, Batch, Summary, run_batch
+from hjb._paths.batches import BATCH, SAVES, Batch, Summary, run_batch
 from hjb._paths.ensemble import Guide
 from hjb._paths.estimates import to_dataset
 from hjb._paths.policies import Policy, PolicyLike, as_policy
-from hjb._paths.simulation import BATCH, check_settings, prepare
+from hjb._paths.simulation import check_settings, prepare
 from hjb._paths.workers import in_order
 from hjb._problem import Problem
 from hjb._types import Progress, silent

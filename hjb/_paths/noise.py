@@ -8,12 +8,12 @@ weights with mean zero. The weighted sum of any function at the probes then has 
 smooth function it is close to the surprise in that function's change.
 
 The work block holds the states and the controls; then g, its first and its second derivative along
-g, `linear` and `square`, with one row for each state; then z, and a flag for the lanes near a wall.
+g, `linear` and `square`, with one row for each state.
 """
 
 import math
 
-from hjb._compile.jit import clip, kernel, larger, part, smaller
+from hjb._compile.jit import clip, kernel, part, smaller
 from hjb._compile.rows import LANES, call
 from hjb._paths.drift import load
 from hjb._paths.walls import logistic, two_point
@@ -50,22 +50,19 @@ def diffuse(
     """
     states, paths = x.shape
     terms = work[states + len(u) :]
-    z, walled = terms[5 * states], terms[5 * states + 1]
     near_wall = 0
     for start in range(0, paths, LANES):
         count = min(LANES, paths - start)
         load(x, start, count, work, 0)
         load(u, start, count, work, states)
         call(address, work, terms, constants, count)
-        drawn = normals[start:]
-        for lane in range(count):
-            z[lane], walled[lane] = clip(drawn[lane], -REACH, REACH), 0.0
+        drawn, flagged = normals[start:], 0
         for i in moving:
-            _taylor(work[i], terms, i, states, h, bounds[i], x[i, start:], count)
+            flagged += _taylor(work[i], terms, i, states, h, bounds[i], drawn, x[i, start:], count)
         if weights.size:
-            _hermite_probes(work, terms, start, count, probes, weights)
-        for lane in range(count):
-            if walled[lane]:
+            _hermite_probes(work, terms, drawn, start, count, probes, weights)
+        for lane in range(count if flagged else 0):
+            if _is_flagged(x, moving, start + lane):
                 near_wall += 1
                 step, low, high = _along_line(work, terms, lane, bounds, quadratic, h, drawn[lane])
                 for i in range(states):
@@ -78,38 +75,57 @@ def diffuse(
 
 @part
 def _taylor(
-    x: Floats, terms: Floats, i: int, states: int, h: float, bounds: Floats, end: Floats, count: int
-) -> None:
-    """Step one state, and flag the lanes in which some normal would take it out of bounds."""
+    x: Floats,
+    terms: Floats,
+    i: int,
+    states: int,
+    h: float,
+    bounds: Floats,
+    normals: Floats,
+    end: Floats,
+    count: int,
+) -> int:
+    """Step one state. Lanes that some normal would take out of bounds get NaN, and are counted."""
     g, first, second = terms[i], terms[states + i], terms[2 * states + i]
     linear, square = terms[3 * states + i], terms[4 * states + i]
-    z, walled = terms[5 * states], terms[5 * states + 1]
     root, lower, upper = math.sqrt(h), bounds[0], bounds[1]
+    flagged = 0
     for lane in range(count):
-        linear[lane] = root * (g[lane] + h / 4 * second[lane])
+        a, b = root * (g[lane] + h / 4 * second[lane]), h / 2 * first[lane]
+        below, above = x[lane] - lower, upper - x[lane]
+        behind, ahead = (below, above) if b > 0 else (above, below)  # the parabola opens ahead
+        reach = abs(a) * REACH
+        fits = (reach + abs(b) * REACH * REACH < ahead) | (a == 0) & (b == 0)
+        fits &= (reach + abs(b) <= behind) | (a * a + 4 * b * b < 4 * abs(b) * behind)
+        fits &= 2 * root * abs(g[lane]) <= smaller(below, above)  # or the series is a poor one
+        linear[lane], square[lane] = a, b if fits else math.nan
+        flagged += not fits
     for lane in range(count):
-        square[lane] = h / 2 * first[lane]
-    for lane in range(count):
-        a, b = abs(linear[lane]), abs(square[lane])
-        outward = a * REACH + b * (REACH * REACH - VARIANCE)
-        vertex = a / (2 * b) if a < 2 * b * REACH else REACH
-        inward = a * vertex - b * (vertex * vertex - VARIANCE)
-        fall, rise = (inward, outward) if square[lane] > 0 else (outward, inward)
-        least = 2 * root * abs(g[lane])  # any closer, and the series is a poor one
-        fits = (larger(least, fall) <= x[lane] - lower) & (larger(least, rise) <= upper - x[lane])
-        walled[lane] += 0.0 if fits & (outward < math.inf) else 1.0
-    for lane in range(count):
-        change = linear[lane] * z[lane] + square[lane] * (z[lane] * z[lane] - VARIANCE)
-        end[lane] = clip(x[lane] + change, lower, upper)
+        z = clip(normals[lane], -REACH, REACH)
+        end[lane] = x[lane] + linear[lane] * z + square[lane] * (z * z - VARIANCE)
+    return flagged
+
+
+@part
+def _is_flagged(x: Floats, moving: Ints, path: int) -> bool:
+    flagged = False
+    for i in moving:
+        flagged |= math.isnan(x[i, path])
+    return flagged
 
 
 @part
 def _hermite_probes(
-    x: Floats, terms: Floats, start: int, count: int, probes: Floats, weights: Floats
+    x: Floats,
+    terms: Floats,
+    normals: Floats,
+    start: int,
+    count: int,
+    probes: Floats,
+    weights: Floats,
 ) -> None:
     """The ends of the step for z = -√3, 0 and √3, weighted by Lagrange's basis less its mean."""
     states = len(probes)
-    z = terms[5 * states]
     for k in range(PROBES):
         node = (k - 1) * NODE
         for i in range(states):
@@ -119,7 +135,8 @@ def _hermite_probes(
                 probe[lane] = here[lane] + linear[lane] * node + square[lane] * (node**2 - VARIANCE)
         weight, even = weights[k, start:], -1 / 3 if k == 1 else 1 / 6
         for lane in range(count):
-            weight[lane] = node / 6 * z[lane] + even * (z[lane] * z[lane] - VARIANCE)
+            z = clip(normals[lane], -REACH, REACH)
+            weight[lane] = node / 6 * z + even * (z * z - VARIANCE)
 
 
 @part

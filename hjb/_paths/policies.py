@@ -10,6 +10,7 @@ from hjb._calculus import numeric
 from hjb._errors import InputError, excerpt, located, unknown
 from hjb._input.expressions import normalise, parse
 from hjb._input.problem_file import forbid
+from hjb._paths.drift import confine
 from hjb._problem import Problem
 from hjb._types import Expr, Floats
 
@@ -32,8 +33,7 @@ class ExpressionPolicy:
 
     def __call__(self, t: float, x: Floats) -> Floats:
         u = self._function(*self.problem.constants(t)[self._constants], *x)
-        for row, (lower, upper) in enumerate(self.problem.control_bounds):
-            u[row] = u[row].clip(lower, upper)
+        confine(u.reshape(len(u), np.size(x[0])), self.problem.control_bounds)
         return u
 
 

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hjb._compile.rows import LANES
 from hjb._errors import InputError, excerpt
 from hjb._paths.ensemble import Ensemble
-from hjb._paths.increments import STREAM, normals
+from hjb._paths.increments import normals
 from hjb._paths.mesh import Mesh
 from hjb._paths.policies import Policy, PolicyLike, as_policy
 from hjb._paths.step_choice import choose_mesh
@@ -16,7 +17,7 @@ from hjb._paths.workers import Tick, in_order
 from hjb._problem import Problem
 from hjb._types import Floats
 
-BATCH = 10 * STREAM
+_BATCH = 100 * LANES
 MAX_PATHS = 10**9
 MAX_STEPS = 10**6
 MAX_SAVED_BYTES = 4 * 10**9
@@ -56,7 +57,7 @@ def simulate(
     distinct = paths if problem.noise else 1
 
     def fill(first: int, tick: Tick) -> None:
-        count = min(BATCH, distinct - first)
+        count = min(_BATCH, distinct - first)
         drawn = normals(seed, first, count, len(problem.noise))
         rows = iter(table[..., first : first + count])
         for saved in Ensemble(problem, "policy", policy, count).run(mesh, drawn, saves):
@@ -64,7 +65,7 @@ def simulate(
                 np.concatenate([saved.states, saved.controls, saved.cost[None]], out=next(rows))
             tick(1 / (mesh.steps + 2))
 
-    list(in_order(fill, range(0, distinct, BATCH)))
+    list(in_order(fill, range(0, distinct, _BATCH)))
     table[..., distinct:] = table[..., :1]
     return result
 

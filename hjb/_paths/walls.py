@@ -8,9 +8,8 @@ on each side, that do not depend on the random numbers.
 
 import math
 
-import numpy as np
-
 from hjb._compile.jit import larger, part, smaller
+from hjb._paths.randomness import further_uniform
 
 _INSIDE = 0.999  # a value function may be undefined on the wall itself
 _WHOLE_WAY = 6.0  # in log odds: near enough to a root to stand for it
@@ -37,13 +36,13 @@ def logistic(
     below, above = _inverse_roots(near, far, h, slope, bend)
     spread = math.sqrt(h) * (below + above)
     shift = spread * spread / 2
-    rises = _uniform(normal, 1) * (below + above) < above
+    rises = further_uniform(normal, 1) * (below + above) < above
     odds = spread * normal + (shift if rises else -shift)
     step = _position(odds, below, above)
     if below * near < 1:
         wall = math.log1p(-below * near) - math.log1p(above * near)
         # The chance that a Brownian bridge touches the wall does not depend on the drift.
-        if odds <= wall or _uniform(normal, 2) < math.exp(wall * (odds - wall) / shift):
+        if odds <= wall or further_uniform(normal, 2) < math.exp(wall * (odds - wall) / shift):
             step = -near
     middle = math.log(below / above)
     low = _position(-smaller(spread + shift, _WHOLE_WAY + larger(-middle, 0.0)), below, above)
@@ -69,15 +68,3 @@ def _inverse_roots(
 def _position(odds: float, below: float, above: float) -> float:
     growth = math.expm1(smaller(odds, 600.0))
     return growth / (below + above * (1 + growth))
-
-
-@part
-def _uniform(normal: float, index: int) -> float:
-    """A further random number, scrambled from the normal's bits by SplitMix64.
-
-    Few steps need one, so this is far cheaper than drawing them for all.
-    """
-    bits = np.float64(normal).view(np.uint64) + np.uint64(index) * np.uint64(0x9E3779B97F4A7C15)
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return (float((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) + 0.5) / 2.0**53

@@ -46,7 +46,7 @@ def test_brownian_motion_is_stopped_as_the_reflection_principle_says(
     scalar, within_error, steps, side
 ):
     problem = scalar(sorted([0, side * math.inf]), s0=1, x=0.5 * side)
-    end = side * even_steps(problem, steps, paths=20_000)[-1, 0]
+    end = side * even_steps(problem, steps, paths=100_000)[-1, 0]
     assert end.min() == 0
     within_error(end == 0, 2 * norm.cdf(-0.5))
     within_error(end, 0.5)

@@ -9,9 +9,10 @@ import xarray
 from scipy.stats import norm
 
 from hjb import ComputationError, InputError
+from hjb._paths.batches import BATCH
 from hjb._paths.evaluation import evaluate
 from hjb._paths.moments import Moments
-from hjb._paths.simulation import BATCH, simulate
+from hjb._paths.simulation import simulate
 
 TWO = {"firm": {"u": "-1.2*x"}, "soft": {"u": "-0.3*x"}}
 
