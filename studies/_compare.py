@@ -50,6 +50,8 @@ def compare(
 def single_study(
     source: ModelSource, settings: Settings, policies: Policies, command: str = ""
 ) -> Study:
+    if not isinstance(policies, Mapping):
+        raise InputError(f"policies is {excerpt(policies)}. Give them by name: {{name: policy}}.")
     model = source if isinstance(source, Model) else reduced_models.load(source)
     definitions = {name: _definition(name, policy) for name, policy in policies.items()}
     name = model.problem.name

@@ -85,7 +85,7 @@ def _score_rows(comparison: Comparison) -> list[dict[str, Any]]:
 def _solution_rows(comparison: Comparison) -> list[dict[str, Any]]:
     rows = []
     for name, solution in comparison.solutions.items():
-        row = _heading(comparison) | {"policy": name} | asdict(solution)
+        row: dict[str, Any] = _heading(comparison) | {"policy": name} | asdict(solution)
         for group in ("errors", "seconds"):
             row |= {f"{group}.{part}": value for part, value in row.pop(group).items()}
         rows.append(row | {"nodes": "x".join(map(str, solution.nodes))})

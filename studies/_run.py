@@ -13,7 +13,7 @@ from hjb._types import Progress, silent
 from studies import _checkpoints, _claims, _cluster, _exports, _verdicts
 from studies._identity import scenario_key, versions
 from studies._output import OutputFolder, link, open_folder, safe_names
-from studies._results import Comparison, Scenario, StudyResult
+from studies._results import Comparison, Finding, Scenario, StudyResult
 from studies._scenario import conclude, sample
 from studies._solving import Solved, solve_scenario
 from studies._study_file import Study, StudySource, load_study
@@ -115,7 +115,7 @@ def _blaming(scenario: str) -> Iterator[None]:
 
 
 def _gather(study: Study, comparisons: dict[str, Comparison], progress: Progress) -> StudyResult:
-    findings = []
+    findings: list[Finding] = []
     for claim in study.file.claims:
         progress("checking claims", len(findings) / len(study.file.claims))
         findings.append(_claims.judge(claim, comparisons))

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 import pydantic
 from pydantic import Field
 
+from hjb._input.expressions import parse_number
 from hjb._input.tables import Formula, Name, Named, Number, Table
 
 FORMAT_VERSION = 1
@@ -14,8 +15,19 @@ def _listed(value: object) -> object:
     return value if isinstance(value, list | tuple) else [value]
 
 
+def _whole(value: object) -> object:
+    """So that 1e5, in quotes or not, is a count, and `true` is not."""
+    if type(value) is int or str(value).strip().isdecimal():
+        return int(str(value))
+    number = parse_number(value)  # type: ignore[arg-type]
+    if not number.is_integer():
+        raise ValueError("give a whole number")
+    return int(number)
+
+
+Whole = Annotated[int, pydantic.BeforeValidator(_whole)]
 Names = Annotated[list[Name], pydantic.BeforeValidator(_listed)]
-Nodes = Annotated[list[Annotated[int, Field(ge=2)]], pydantic.BeforeValidator(_listed)]
+Nodes = Annotated[list[Annotated[Whole, Field(ge=2)]], pydantic.BeforeValidator(_listed)]
 Grid = Named[Annotated[list[Number], Field(min_length=1)]]
 
 
@@ -28,16 +40,16 @@ class Settings(Table):
     policies: Names | None = None  # the first is the reference, unless there is an `hjb`
     reduction: str | None = None
     ladder: Names = Field(default_factory=list)  # more reductions, scored as `hjb_NAME`
-    tol: Number | None = Field(None, gt=0, lt=1)
+    tol: Number | None = Field(default=None, gt=0, lt=1)
     scheme: Literal["fd", "sl"] | None = None
     nodes: Nodes | None = None
-    steps: int | None = Field(None, ge=1, le=1_000_000)
+    steps: Whole | None = Field(default=None, ge=1, le=1_000_000)
     monotone: bool = False
-    budget: Number | None = Field(None, gt=0)
-    paths: int | None = Field(None, ge=2, le=1_000_000_000)
-    path_steps: int | None = Field(None, ge=2, le=1_000_000)
-    pathwise_paths: int = Field(16, ge=2, le=10_000)
-    seed: int = Field(0, ge=0, lt=2**63)
+    budget: Number | None = Field(default=None, gt=0)
+    paths: Whole | None = Field(default=None, ge=2, le=1_000_000_000)
+    path_steps: Whole | None = Field(default=None, ge=2, le=1_000_000)
+    pathwise_paths: Whole = Field(default=16, ge=2, le=10_000)
+    seed: Whole = Field(default=0, ge=0, lt=2**63)
     pde_costs: bool = False  # also cost each policy by its linear PDE
     keep_values: bool = True  # keep and write the value functions
 
@@ -96,7 +108,7 @@ class ClaimTable(Subject):
     over: Subject | None = None  # or divide by it
     among: Names | None = None
     equals: Number | None = None
-    within: Number = Field(0.0, ge=0)  # the absolute tolerance of `equals`
+    within: Number = Field(default=0.0, ge=0)  # the absolute tolerance of `equals`
     between: tuple[Number, Number] | None = None
     below: Number | None = None
     above: Number | None = None
@@ -120,7 +132,7 @@ class FigureTable(Table):
 
 
 class StudyFile(Table):
-    format_version: int = Field(FORMAT_VERSION, ge=1)
+    format_version: int = Field(default=FORMAT_VERSION, ge=1)
     title: str = ""
     description: str = ""
     model: str  # a shipped name, or a path from the study file's folder

@@ -40,10 +40,10 @@ Nodes = Annotated[
     str | None, _option("--nodes", "N[,N...]", "Fix the grid: nodes on every axis, or on each.")
 ]
 Tol = Annotated[str | None, _option("--tol", "REL", "The relative error to aim for.")]
-Steps = Annotated[int | None, _option("--steps", "N", "Time steps of the HJB solver.")]
+Steps = Annotated[str | None, _option("--steps", "N", "Time steps of the HJB solver.")]
 Monotone = Annotated[bool, _option("--monotone", None, "Use the low-order monotone scheme alone.")]
 Budget = Annotated[str | None, _option("--budget", "X", "Allow refinement X times the usual work.")]
-Paths = Annotated[int | None, _option("--paths", "N", "How many paths to simulate.")]
+Paths = Annotated[str | None, _option("--paths", "N", "How many paths to simulate.")]
 Seed = Annotated[int | None, _option("--seed", "K", "The seed of the noise (default 0).")]
 File = Annotated[Path | None, _option("--out", "F.nc", "Write the result as netCDF.")]
 
@@ -147,7 +147,7 @@ def compare(
         _option("--policy", "CONTROL=EXPR", "Add a policy of your own. Repeat for each control."),
     ] = None,
     pde: Annotated[bool, _option("--pde", None, "Also cost each policy by its PDE.")] = False,
-    path_steps: Annotated[int | None, _option("--path-steps", "N", "Time steps of a path.")] = None,
+    path_steps: Annotated[str | None, _option("--path-steps", "N", "Time steps of a path.")] = None,
     scheme: Scheme = None,
     nodes: Nodes = None,
     tol: Tol = None,

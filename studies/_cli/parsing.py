@@ -43,7 +43,7 @@ def grid_keys(
     scheme: str | None,
     nodes: str | None,
     tol: str | None,
-    steps: int | None,
+    steps: str | None,
     monotone: bool,
     budget: str | None,
 ) -> dict[str, Any]:
