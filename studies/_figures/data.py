@@ -8,6 +8,7 @@ import numpy as np
 from hjb._calculus import evaluate
 from hjb._errors import InputError, excerpt, unknown
 from hjb._input.expressions import normalise, parse
+from hjb._paths.batches import BATCH
 from hjb._paths.simulation import Paths
 from hjb._problem import Problem
 from hjb._types import Expr, Floats
@@ -27,7 +28,7 @@ class Course:
     mean: Floats
     quantiles: Floats  # (LEVELS, times)
     samples: Floats  # (times, paths)
-    count: int  # the paths behind the mean and the quantiles
+    count: int  # the paths behind the mean
 
     @classmethod
     def of(cls, times: Floats, samples: Floats) -> "Course":
@@ -38,6 +39,11 @@ class Course:
         with np.errstate(invalid="ignore"):
             mean = np.sum(samples, axis=1, where=known) / counts
         return cls(times, mean, ordered[np.arange(len(times)), ranks], samples, samples.shape[1])
+
+    @property
+    def fan_count(self) -> int:
+        """The paths behind the quantiles, which a simulation takes from its first batch."""
+        return min(self.count, BATCH)
 
     @property
     def noisy(self) -> bool:
@@ -131,7 +137,7 @@ def shown_expression(text: str, problem: Problem) -> Expr | None:
 
 
 def course(comparison: Comparison, source: str, shown: str) -> Course:
-    """A state or a control is summarised over all paths; anything else over the samples kept."""
+    """The simulation summarises each state and control; anything else comes from its samples."""
     problem, paths = comparison.problem, sample_paths(comparison, source)
     expression = shown_expression(shown, problem)
     if expression is None:

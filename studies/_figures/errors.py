@@ -37,7 +37,7 @@ def plot_errors(result: Result, *, ax: Target = None, scenarios: Names = None) -
         panel.set_yticks(range(len(rows) * named), rows * named)
         panel.tick_params(axis="y", length=0)
         labels.log_ticks(panel.xaxis, 3)
-        panel.set_title(labels.scenario(comparisons[index], 28))
+        panel.set_title(labels.scenario(comparisons[index], 26))
     sheet.label_x(f"share of the {labels.objective(comparisons[0].problem)}")
     return sheet.figure
 

@@ -9,7 +9,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
+from matplotlib.ticker import FixedLocator, NullLocator
 
 from hjb._errors import unknown
 from studies._figures import labels, style
@@ -167,4 +167,4 @@ def _scale(ax: Axes, rows: list[_Row]) -> None:
     kept = powers[stride - 1 :: stride]
     ax.xaxis.set_major_locator(FixedLocator([*-kept[::-1], 0, *kept]))
     ax.xaxis.set_minor_locator(NullLocator())
-    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: labels.decade(value)))
+    ax.xaxis.set_major_formatter(labels.decades(ax.xaxis))

@@ -124,6 +124,6 @@ def _gap_panel(ax: Axes, comparison: Comparison) -> None:
     if error.any():
         for side in (-1, 1):
             ax.plot(times, gap + side * Z95 * error, color=colour, linewidth=0.6, linestyle=":")
-        ax.set_title("all paths, with 95% interval", fontsize=7)
+        ax.set_title("mean, with 95% interval", fontsize=7)
     units = comparison.problem.file.cost.units
     ax.set_ylabel("gap so far" + (f" ({labels.plain(units)})" if units else ""))

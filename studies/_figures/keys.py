@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import math
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal, ParamSpec
 
@@ -36,6 +37,7 @@ class Keys(Table):
     draw: Draw = "fan"
     samples: int = Field(1, ge=1, le=1_000)
     log: bool = False
+    limits: tuple[Number, Number] | None = None
     relative: bool = True
     panels: Annotated[list[Split], _ONE_OR_MANY, Field(max_length=2)] | None = None
 
@@ -48,6 +50,10 @@ def read_keys(plot: Callable[..., Figure], options: Mapping[str, Any]) -> Keys:
     keys = validate(Keys, dict(options))
     if keys.panels and len(set(keys.panels)) < len(keys.panels):
         raise InputError(f"panels names {keys.panels[0]!r} twice. Keep one.")
+    if keys.limits and not (0 if keys.log else -math.inf) < keys.limits[0] < keys.limits[1]:
+        raise InputError(
+            f"limits = {list(keys.limits)}: put the lower first, and above zero on a log scale."
+        )
     return keys
 
 

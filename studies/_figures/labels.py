@@ -21,15 +21,14 @@ _BUILT_IN = {
     "uncontrolled": "no control, no noise",
     "pathwise": "pathwise (uses future noise)",
 }
-_SETTING = re.compile(r"\s*(\w+)\s*=\s*([-+]?[0-9.]+(?:e[-+]?[0-9]+)?)\s*")
+_SETTING = re.compile(r"\b(\w+) ?= ?(-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]?\d+)?)\b")
 
 
 def plain(text: str, width: int = 60) -> str:
     """A user's text, on at most three lines."""
     printable = "".join(c if c.isprintable() else " " for c in text)
-    return "\n".join(textwrap.wrap(printable, width, max_lines=3, placeholder="…")).replace(
-        "$", r"\$"
-    )
+    lines = textwrap.wrap(printable, width, break_on_hyphens=False, max_lines=3, placeholder="…")
+    return "\n".join(lines).replace("$", r"\$")
 
 
 def symbol(name: str) -> str:
@@ -51,7 +50,7 @@ def _with_units(text: str, units: str, width: int) -> str:
     return f"{text}{joint}({plain(units, width)})"
 
 
-def quantity(name: str, problem: Problem, width: int = 26) -> str:
+def quantity(name: str, problem: Problem, width: int = 22) -> str:
     """The label of an axis that shows time, a variable, the cost or an expression."""
     if name == "t":
         return _with_units("time", problem.file.time_units, width)
@@ -78,7 +77,7 @@ def short_quantity(name: str, problem: Problem) -> str:
 def quantities(names: list[str], problem: Problem) -> str:
     """The label of an axis that several quantities share."""
     text = ", ".join(short_quantity(name, problem) for name in names)
-    return _with_units(text, _shared_units("+".join(names), problem), 26)
+    return _with_units(text, _shared_units("+".join(names), problem), 22)
 
 
 def _shared_units(text: str, problem: Problem) -> str:
@@ -96,16 +95,15 @@ def cost(problem: Problem, prefix: str = "", width: int = 40) -> str:
     return _with_units(f"{prefix}{objective(problem)}", problem.file.cost.units, width)
 
 
-def scenario(comparison: Comparison, width: int = 36) -> str:
-    """A scenario's label; one that only lists values is set as mathematics."""
-    parts = [_SETTING.fullmatch(part) for part in comparison.label.split(",")]
-    try:
-        values = {part[1]: float(part[2]) for part in parts if part}
-    except ValueError:
-        values = {}
-    if len(values) < len(parts) or not set(values) <= set(comparison.problem.names):
-        return plain(comparison.label, width)
-    return ", ".join(f"{symbol(name)} = {number(value, 6)}" for name, value in values.items())
+def scenario(comparison: Comparison, width: int = 44) -> str:
+    """A scenario's label, in which each `name = number` is set as mathematics, on one line."""
+
+    def typeset(setting: re.Match[str]) -> str:
+        if setting[1] not in comparison.problem.names:
+            return f"{setting[1]} = {setting[2]}"
+        return f"{symbol(setting[1])} = {number(float(setting[2].replace(',', '')), 6)}"
+
+    return _SETTING.sub(typeset, plain(_SETTING.sub(r"\1=\2", comparison.label), width))
 
 
 def policy(name: str, comparisons: Iterable[Comparison], width: int = 44) -> str:
@@ -132,11 +130,12 @@ def share(value: float, digits: int = 2) -> str:
 
 
 def bound(value: float) -> str:
-    """A positive fraction, rounded up to one digit."""
+    """A positive fraction, rounded up to one digit, or to two if the first is a 1."""
     if not 0 < value < math.inf:
         return number(value)
     unit = 10.0 ** math.floor(math.log10(value))
-    return share(math.ceil(value / unit - 1e-9) * unit, 1)
+    unit /= 10 if value < 2 * unit else 1
+    return share(math.ceil(value / unit - 1e-9) * unit, 2)
 
 
 def _power(exponent: int) -> str:
@@ -155,9 +154,10 @@ def estimate(value: float, error: float, percent: bool = False) -> str:
         scale, suffix = 1.0, ""
     else:
         scale, suffix = 10.0**exponent, f"×{_power(exponent)}"
-    decimals = min(max(0, -math.floor(math.log10(error / scale))), 4)
+    decimals = min(max(0, -math.floor(math.log10(error / scale / 3))), 4)
     rounded_up = math.ceil(error / scale * 10**decimals - 1e-9) / 10**decimals
-    pair = f"{value / scale:.{decimals}f} ± {rounded_up:.{decimals}f}".replace("-", "−")
+    rounded = round(value / scale, decimals) + 0.0  # never "-0"
+    pair = f"{rounded:.{decimals}f} ± {rounded_up:.{decimals}f}".replace("-", "−")
     return f"({pair}){suffix}" if suffix else pair
 
 
@@ -188,7 +188,7 @@ class _Ticks(Formatter):
 
 
 def linear_ticks(axis: Axis, most: int = 5) -> None:
-    axis.set_major_locator(MaxNLocator(most, steps=[1, 2, 5, 10]))
+    axis.set_major_locator(MaxNLocator(most + 1, steps=[1, 2, 5, 10], min_n_ticks=3))
     axis.set_major_formatter(_Ticks())
 
 
@@ -200,14 +200,20 @@ def log_ticks(axis: Axis, most: int = 6) -> None:
     else:
         narrow = high < 50 * low
         axis.set_major_locator(LogLocator(subs=(1, 2, 5) if narrow else (1,), numticks=most + 2))
-        axis.set_major_formatter(FuncFormatter(lambda value, _: decade(value)))
+        axis.set_major_formatter(decades(axis))
     axis.set_minor_locator(NullLocator())
 
 
-def decade(value: float) -> str:
-    """A tick of a logarithmic axis."""
-    if value == 0 or 0.01 <= abs(value) <= 1000:
-        return number(value)
-    mantissa, exponent = f"{abs(value):.0e}".split("e")
-    lead = "" if mantissa == "1" else f"{mantissa}×"
-    return f"{'−' * int(value < 0)}{lead}{_power(int(exponent))}"
+def decades(axis: Axis) -> Formatter:
+    """Ticks of a logarithmic axis: all plain numbers if they are short, or else all powers."""
+
+    def written(value: float, position: Any) -> str:
+        low, high = sorted(axis.get_view_interval())
+        sizes = [abs(tick) for tick in axis.get_majorticklocs() if tick and low <= tick <= high]
+        if value == 0 or all(0.000999 < size < 1e5 for size in sizes):
+            return number(value)
+        mantissa, exponent = f"{abs(value):.0e}".split("e")
+        lead = "" if mantissa == "1" else f"{mantissa}×"
+        return f"{'−' * int(value < 0)}{lead}{_power(int(exponent))}"
+
+    return FuncFormatter(written)

@@ -38,6 +38,7 @@ def plot_paths(
     draw: Draw = "fan",
     samples: int = 1,
     log: bool = False,
+    limits: tuple[float, float] | None = None,
     panels: Sequence[Split] | None = None,
 ) -> Figure:
     """Time courses. A fan is the median, with bands that hold 50% and 90% of the paths.
@@ -57,34 +58,45 @@ def plot_paths(
     columns = len(choices[splits[1]]) if len(splits) == 2 else None
     sheet = Panels(ax, len(cells), columns)
     painter = _Painter(result, choices, splits, draw, samples)
+    alike: dict[tuple, list[Axes]] = {}  # panels that differ only by policy get one scale
     for panel, cell in zip(sheet.axes, cells, strict=True):
         here = choices | {split: [choice] for split, choice in zip(splits, cell, strict=True)}
         painter.fill(panel, [_Series(*s) for s in itertools.product(*(here[s] for s in _SPLITS))])
-        _finish(panel, here, log)
+        _label(panel, here)
+        alike.setdefault((*here["show"], *here["scenario"]), []).append(panel)
         named = [s for s in splits if s != "show" and len(choices[s]) > 1]
         panel.set_title("; ".join(painter.name(split, here[split][0]) for split in named))
+    for group in alike.values():
+        _scale(group, log, limits)
     sheet.label_x(labels.quantity("t", problem))
     sheet.legend(painter.entries | painter.keys)
     return sheet.figure
 
 
-def _finish(ax: Axes, here: dict[Split, list[Any]], log: bool) -> None:
+def _label(ax: Axes, here: dict[Split, list[Any]]) -> None:
     problem, shown = here["scenario"][0].problem, here["show"]
     ax.set_xlim(0, max(c.problem.horizon for c in here["scenario"]))
-    labels.linear_ticks(ax.xaxis, 6)
+    labels.linear_ticks(ax.xaxis)
     if len(shown) == 1:
         ax.set_ylabel(labels.quantity(shown[0], problem))
     else:
         ax.set_ylabel(labels.quantities(shown, problem))
-    if log and ax.dataLim.ymax > 0:
-        ax.set_yscale("log", nonpositive="clip")
-        top = ax.dataLim.ymax
-        bottom = max(ax.dataLim.minposy, top * 10.0**-_LOG_DECADES)
+
+
+def _scale(group: list[Axes], log: bool, limits: tuple[float, float] | None) -> None:
+    top = max(ax.dataLim.ymax for ax in group)
+    log = log and top > 0
+    if limits is None and log:
+        bottom = max(min(ax.dataLim.minposy for ax in group), top * 10.0**-_LOG_DECADES)
         margin = max((top / bottom) ** 0.05, 1.05)
-        ax.set_ylim(bottom / margin, top * margin)
-        labels.log_ticks(ax.yaxis)
-    else:
-        labels.linear_ticks(ax.yaxis)
+        limits = bottom / margin, top * margin
+    elif limits is None:
+        limits = min(ax.get_ylim()[0] for ax in group), max(ax.get_ylim()[1] for ax in group)
+    for ax in group:
+        if log:
+            ax.set_yscale("log", nonpositive="clip")
+        ax.set_ylim(limits)
+        (labels.log_ticks if log else labels.linear_ticks)(ax.yaxis)
 
 
 class _Painter:
@@ -147,23 +159,33 @@ class _Painter:
             self._remark("one noisy path" if self.samples == 1 else f"{paths.shape[1]} noisy paths")
         elif self.draw == "mean":
             ax.plot(found.times, found.mean, **look)
-            self._remark(f"noisy: mean of {found.count:,} paths")
+            self._remark(f"mean of {found.count:,} noisy paths")
         else:
             ax.plot(found.times, found.quantiles[2], **look)
-            self._remark(f"noisy: median of {found.count:,} paths")
+            self._remark(f"median of {found.fan_count:,} noisy paths")
             if self.draw == "fan":
-                self.keys |= fan(ax, found, look["color"], inner=alone)
+                self.keys |= fan(ax, found, look["color"], alone)
 
     def _remark(self, text: str) -> None:
         self.keys.setdefault(text, Patch(visible=False))
 
 
-def fan(ax: Axes, found: Course, colour: str, inner: bool = True) -> dict[str, Artist]:
-    """Shade the bands round a median, and return their entries for a legend."""
-    bands = [("90% of paths", 0, 4, 0.15), ("50% of paths", 1, 3, 0.35)][: 1 + inner]
-    for _, low, high, alpha in bands:
-        limits = found.quantiles[low], found.quantiles[high]
-        ax.fill_between(found.times, *limits, color=colour, alpha=min(alpha, 0.22), linewidth=0)
-    return {
-        text: Patch(color=style.GREY, alpha=alpha * 1.5, linewidth=0) for text, *_, alpha in bands
-    }
+def fan(ax: Axes, found: Course, colour: str, alone: bool = True) -> dict[str, Artist]:
+    """Draw the bands round a median, and return their entries for a legend.
+
+    Shaded bands that overlap turn to mud, so in company a band is mostly its two edges.
+    """
+    bands = (
+        {"90% of paths": (0, 0.15), "50% of paths": (1, 0.3)}
+        if alone
+        else {"90% of paths": (0, 0.05)}
+    )
+    entries: dict[str, Artist] = {}
+    for text, (level, shade) in bands.items():
+        edges = found.quantiles[[level, -1 - level]]
+        ax.fill_between(found.times, *edges, color=colour, alpha=min(shade, 0.2), linewidth=0)
+        if not alone:
+            ax.plot(found.times, edges.T, color=colour, linewidth=0.4, alpha=0.8)
+        face = style.lighter(style.GREY, 1 - 1.5 * shade)
+        entries[text] = Patch(facecolor=face, edgecolor=style.GREY, linewidth=0 if alone else 0.4)
+    return entries

@@ -3,6 +3,7 @@
 import io
 import itertools
 import math
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -131,6 +132,7 @@ class Panels:
             self.figure: Figure = Sheet(figsize=size, dpi=DPI, layout="constrained")
             FigureCanvasAgg(self.figure)
             made = self.figure.subplots(rows, self.columns, squeeze=False).ravel()
+            self.spare = made[count].get_subplotspec() if len(made) > count else None
             for spare in made[count:]:
                 spare.remove()
             self.axes: list[Axes] = list(made[:count])
@@ -155,9 +157,16 @@ class Panels:
         if not self.own:
             self.axes[0].legend(handles, labels)
             return
-        longest = max(len(label.replace("\\", "").replace("{", "")) for label in labels)
-        fitting = max(1, int(self.figure.get_figwidth() / (0.6 + 0.058 * longest)))
-        rows = math.ceil(len(labels) / fitting)
+        widths = [_legend_width(label) for label in labels]
+        room = self.figure.get_figwidth()
+        if self.spare and len(labels) <= 9 and max(widths) <= room / self.columns:
+            hole = self.figure.add_subplot(self.spare)
+            hole.set_axis_off()
+            hole.legend(handles, labels, loc="center left", borderaxespad=0).set_in_layout(False)
+            return
+        rows = next(
+            (n for n in range(1, len(labels)) if _total_width(widths, n) <= room), len(labels)
+        )
         self.figure.set_figheight(self.figure.get_figheight() + 0.16 * (rows - 1))
         self.figure.legend(
             handles,
@@ -166,6 +175,16 @@ class Panels:
             ncols=math.ceil(len(labels) / rows),
             columnspacing=1.4,
         )
+
+
+def _legend_width(label: str) -> float:
+    """Roughly, in inches, with the handle. A symbol in mathtext counts as three letters."""
+    return 0.55 + 0.06 * max(map(len, re.sub(r"\$.*?\$", "xxx", label).split("\n")))
+
+
+def _total_width(widths: list[float], rows: int) -> float:
+    columns = np.array_split(widths, math.ceil(len(widths) / rows))
+    return float(sum(column.max() for column in columns))
 
 
 def policy_colours(result: Result) -> dict[str, str]:

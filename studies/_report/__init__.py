@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import re
 from pathlib import Path
 from typing import Any
 
@@ -57,7 +58,12 @@ def write_report(result: StudyResult, folder: Path) -> None:
 
 
 def _as_toml(document: dict[str, Any]) -> str:
-    return tomli_w.dumps(_without_none(document))
+    """With each list of numbers on one line."""
+    return re.sub(
+        r"\[\n((?: +[-+\w.]+,\n)+)\]",
+        lambda numbers: f"[{' '.join(numbers[1].split()).rstrip(',')}]",
+        tomli_w.dumps(_without_none(document)),
+    )
 
 
 def _without_none(value: Any) -> Any:

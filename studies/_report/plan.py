@@ -7,12 +7,14 @@ from typing import Any
 from studies._figures.data import ranked
 from studies._figures.gradient import has_both_laws
 from studies._figures.kinds import KINDS
+from studies._policies import BUILT_IN
 from studies._results import Comparison, StudyResult
 
 MOST_IN_DETAIL = 3  # scenarios; of a larger study only the one with the widest gap is drawn
 _MOST_GAP_ROWS = 40
 _MOST_RUNG_PANELS = 6
 _MOST_COURSES = 12
+_MOST_OVERLAID = 5  # policies
 
 
 @dataclass(frozen=True)
@@ -80,21 +82,29 @@ def plan(result: StudyResult) -> Plan:
     details = {}
     for c in detailed:
         shown = [*c.problem.state_names[:_MOST_COURSES], *c.problem.control_names]
-        orders = standard("paths", [c], f"{c.name}-paths", show=shown)
+        orders = standard("paths", [c], f"{c.name}-paths", show=shown, policies=_few([c]))
         details[c] = [
             *(replace(order, caption=_courses_caption(c)) for order in orders),
             *standard("slice", [c] * bool(c.value_function), f"{c.name}-slice"),
             *standard("gradient", [c] * has_both_laws(c), f"{c.name}-gradient"),
         ]
     simulated = [c for c in detailed if ranked(c)]
+    noisy = [c for c in simulated if c.problem.noise]
     return Plan(
         opening=maps + standard("gaps", compared, policies=policies),
         ladder=ladders or standard("ladder", climbed),
         listed=[order for order in listed if order not in maps + ladders],
         details=details,
-        costs=standard("costs", [c for c in simulated if c.problem.noise]),
+        costs=standard("costs", noisy, policies=_few(noisy)),
         errors=standard("errors", simulated),
     )
+
+
+def _few(comparisons: list[Comparison]) -> list[str]:
+    """The policies to overlay: of those that all the scenarios have, the built-in ones first."""
+    names = dict.fromkeys(name for c in comparisons for name in ranked(c))
+    shared = [name for name in names if all(name in ranked(c) for c in comparisons)]
+    return sorted(shared, key=lambda name: name not in BUILT_IN)[:_MOST_OVERLAID]
 
 
 def _courses_caption(comparison: Comparison) -> str:

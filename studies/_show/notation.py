@@ -70,7 +70,7 @@ BELOW = _operator("<", "<", "&lt;")
 ABOVE = _operator(">", ">", "&gt;")
 NEGATIVE = Mark("-", "-", '<mo form="prefix">−</mo>')
 COMMA = Mark(", ", ",", "<mo>,</mo>")
-TIMES = Mark("*", r"\,", '<mspace width="0.17em"/>')
+TIMES = Mark("*", r"\,", '<mspace width="0.12em"/>')
 SPACE = Mark(" ", r"\,", '<mspace width="0.25em"/>')
 OPEN, CLOSE = _bracket("(", "("), _bracket(")", ")")
 OPEN_SQUARE, CLOSE_SQUARE = _bracket("[", r"\big["), _bracket("]", r"\big]")
@@ -224,7 +224,7 @@ def as_mathml(equation: Equation) -> str:
         "".join(i.mathml if isinstance(i, Mark) else _MathML().doprint(i) for i in piece)
         for piece in _pieces(equation)
     )
+    markup = "<wbr>".join(f'<math displaystyle="true">{piece}</math>' for piece in written)
     # Without a space, a product of X and m would read as the name Xm.
-    return "<wbr>".join(f'<math displaystyle="true">{piece}</math>' for piece in written).replace(
-        "<mo>&InvisibleTimes;</mo>", TIMES.mathml
-    )
+    markup = markup.replace("<mo>&InvisibleTimes;</mo>", TIMES.mathml)
+    return markup.replace("<mo>-", "<mo>−").replace("<mn>-", "<mn>−")

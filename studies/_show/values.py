@@ -34,8 +34,9 @@ def reproduction(model: Model) -> list[Section]:
         return [Section(title, str(error).removeprefix(f"{model.source}: "), [])]
     formulas = found.equilibrium_formulas or {}
     equilibrium = [_valued(name, formulas.get(name), x) for name, x in found.equilibrium.items()]
+    short = all(len(n.as_text(equation)) <= 30 for equation in equilibrium)
     return [
-        Section("Disease-free equilibrium", "", equilibrium),
+        Section("Disease-free equilibrium", "", equilibrium, compact=short),
         Section(
             title,
             f"By the next-generation matrix, rounded to five digits. {found.note}",
