@@ -54,7 +54,7 @@ def descend(
     sweeps = stored = 0
     earlier, recent, check = cost, math.inf, _FIRST_CHECK
     promised = _promised_gain(work, controls)
-    while sweeps < limit and promised > larger(1e-6 * tol, _ROUNDING) * magnitude:
+    while sweeps < limit and promised > larger(tol * tol, _ROUNDING) * magnitude:
         sweeps += 1
         _choose_direction(work, controls, damping, stored)
         lowered, size = _line_search(code, path, work, controls, cost, magnitude)

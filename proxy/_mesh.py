@@ -44,7 +44,7 @@ def compile_problem(problem: Problem, drift: Sequence[Expr], forcing: Sequence[E
         addresses = [row_function(problem, inputs, e) for e in ([*drift, running], slopes, ending)]
         problem.derived[key] = addresses, len(inputs)
     (rates, slopes_address, ending_address), rows = problem.derived[key]
-    source, target = block(rows), block(rows + len(problem.u))
+    source, target = block(rows).ravel(), block(rows + len(problem.u)).ravel()
     return Code(rates, slopes_address, ending_address, problem.constants(0.0), source, target)
 
 
@@ -66,8 +66,8 @@ def halved(times: Floats) -> Floats:
 
 def control_ranges(problem: Problem) -> Floats:
     """The width of each control's bounds; 1 where that is zero or infinite."""
-    widths = problem.control_bounds[:, 1] - problem.control_bounds[:, 0]
-    return np.where((widths > 0) & (widths < np.inf), widths, 1.0)
+    widths = (upper - lower for lower, upper in (c.bounds for c in problem.controls))
+    return np.array([width if 0 < width < np.inf else 1.0 for width in widths])
 
 
 class Mesh:

@@ -6,8 +6,10 @@ forward one, so the gradient is that of the computed cost, to rounding, on any m
 
 from typing import NamedTuple
 
+import numpy as np
+
 from hjb._compile.jit import inline, kernel, part
-from hjb._compile.rows import LANES, call
+from hjb._compile.rows import LANES, WIDTH, call
 from hjb._types import Floats
 
 
@@ -18,7 +20,7 @@ class Code(NamedTuple):
     slopes: int  # dH/dx, dH/du, the diagonal of d2H/du2
     ending: int  # the terminal cost's gradient, the terminal cost
     constants: Floats
-    source: Floats
+    source: Floats  # blocks, flattened
     target: Floats
 
 
@@ -36,9 +38,15 @@ def _weight(stage: int) -> float:
 
 
 @inline
+def _at(row: int) -> np.uint64:
+    """A row's first lane. Unsigned, which spares the test for a negative index."""
+    return np.uint64(row * WIDTH)
+
+
+@inline
 def _load(source: Floats, first: int, values: Floats) -> None:
     for row in range(len(values)):
-        source[first + row, 0] = values[row]
+        source[_at(first + row)] = values[row]
 
 
 @part
@@ -52,24 +60,24 @@ def forward(code: Code, path: Path, controls: Floats) -> tuple[float, float]:
     for k in range(intervals):
         h = path.steps[k]
         for j in range(width):
-            source[first_control + j, 0] = controls[k * width + j]
+            source[_at(first_control + j)] = controls[k * width + j]
         for i in range(size):
-            source[first_state + i, 0] = states[k + 1, i] = states[k, i]
+            source[_at(first_state + i)] = states[k + 1, i] = states[k, i]
         for stage in range(4):
             _load(source, 0, path.inputs[k, (stage + 1) // 2])
             call(code.rates, source, target, code.constants, 1)
             weight, reach = h * _weight(stage), h if stage == 2 else h / 2
             for i in range(size):
-                stages[k, stage, i] = source[first_state + i, 0]
-                states[k + 1, i] += weight * target[i, 0]
-                source[first_state + i, 0] = states[k, i] + reach * target[i, 0]
-            cost += weight * target[size, 0]
-            magnitude += weight * abs(target[size, 0])
+                stages[k, stage, i] = source[_at(first_state + i)]
+                states[k + 1, i] += weight * target[_at(i)]
+                source[_at(first_state + i)] = states[k, i] + reach * target[_at(i)]
+            cost += weight * target[_at(size)]
+            magnitude += weight * abs(target[_at(size)])
     _load(source, first_state, states[intervals])
     call(code.ending, source, target, code.constants, 1)
     for i in range(size):
-        path.costates[intervals, i] = target[i, 0]
-    return cost + target[size, 0], magnitude + abs(target[size, 0])
+        path.costates[intervals, i] = target[_at(i)]
+    return cost + target[_at(size)], magnitude + abs(target[_at(size)])
 
 
 @part
@@ -83,21 +91,21 @@ def backward(code: Code, path: Path, controls: Floats, gradient: Floats, bend: F
     for k in range(intervals - 1, -1, -1):
         h = path.steps[k]
         for j in range(width):
-            source[first_control + j, 0] = controls[k * width + j]
+            source[_at(first_control + j)] = controls[k * width + j]
             gradient[k * width + j] = bend[k * width + j] = 0.0
         for i in range(size):
-            source[first_costate + i, 0] = costates[k, i] = costates[k + 1, i]
+            source[_at(first_costate + i)] = costates[k, i] = costates[k + 1, i]
         for stage in range(3, -1, -1):
             _load(source, 0, path.inputs[k, (stage + 1) // 2])
             _load(source, first_state, path.stages[k, stage])
             call(code.slopes, source, target, code.constants, 1)
             weight, reach = h * _weight(stage), h if stage == 1 else h / 2
             for i in range(size):
-                costates[k, i] += weight * target[i, 0]
-                source[first_costate + i, 0] = costates[k + 1, i] + reach * target[i, 0]
+                costates[k, i] += weight * target[_at(i)]
+                source[_at(first_costate + i)] = costates[k + 1, i] + reach * target[_at(i)]
             for j in range(width):
-                gradient[k * width + j] += weight * target[size + j, 0]
-                bend[k * width + j] += weight * target[size + width + j, 0]
+                gradient[k * width + j] += weight * target[_at(size + j)]
+                bend[k * width + j] += weight * target[_at(size + width + j)]
 
 
 @kernel
@@ -107,8 +115,8 @@ def tabulate(code: Code, address: int, points: Floats, results: Floats) -> None:
         count = min(LANES, len(points) - first)
         for row in range(points.shape[1]):
             for lane in range(count):
-                code.source[row, lane] = points[first + lane, row]
+                code.source[row * WIDTH + lane] = points[first + lane, row]
         call(address, code.source, code.target, code.constants, count)
         for row in range(len(results)):
             for lane in range(count):
-                results[row, first + lane] = code.target[row, lane]
+                results[row, first + lane] = code.target[row * WIDTH + lane]

@@ -44,7 +44,7 @@ def solve(
         raise InputError(f"tol is {excerpt(tol)}. Give a number from 1e-12 to below 1.")
     tol, start = float(tol), None if guess is None else check_guess(problem, guess)
     progress(_TASK, 0.0)
-    mesh, outcome, sweeps, floor = coarse_optimum(problem, start, tol)
+    mesh, outcome, sweeps, floor = coarse_optimum(problem, start)
     costs, work = [outcome.cost], 0
     while True:
         mesh, outcome = _refine(mesh, outcome, tol)
@@ -121,9 +121,9 @@ def check_path(mesh: Mesh) -> None:
     """Raise unless the latest path keeps to its bounds and has finite costates."""
     problem, states = mesh.problem, mesh.path.states
     lower, upper = problem.state_bounds.T
-    excess = np.maximum(lower - states, states - upper) > 1e-6 * abs(states).max(axis=0)
-    if excess.any():
-        k, i = np.argwhere(excess)[0]
+    excess = np.maximum(lower - states, states - upper)
+    if excess.max() > 0 and (outside := excess > 1e-6 * abs(states).max(axis=0)).any():
+        k, i = np.argwhere(outside)[0]
         raise ComputationError(
             f"the optimal path takes {problem.state_names[i]!r} out of its bounds "
             f"[{lower[i]:g}, {upper[i]:g}] at t = {mesh.times[k]:.4g}, and the sweep has no state "

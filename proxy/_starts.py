@@ -17,6 +17,7 @@ _FIRST_INTERVALS = 32
 _LAST_INTERVALS = 2**16
 _SHARES = (0.5, 1.0, 0.0)
 _SPARE_SHARES = (1e-3, 0.1, 0.9)  # for costs such as log(u), which the bounds themselves break
+_ROUGH = 1e-3  # the tolerance at which starts are ranked
 _TRUSTED = 1e-2  # the share by which halving the steps may change the cost
 
 
@@ -36,9 +37,7 @@ def check_guess(problem: Problem, guess: tuple[ArrayLike, ArrayLike]) -> Guess:
     return times, controls
 
 
-def coarse_optimum(
-    problem: Problem, guess: Guess | None, tol: float
-) -> tuple[Mesh, Outcome, int, float]:
+def coarse_optimum(problem: Problem, guess: Guess | None) -> tuple[Mesh, Outcome, int, float]:
     """The best local optimum on the first mesh that resolves it, and the sweeps taken.
 
     Also a scale for the error that serves if the optimal cost is zero.
@@ -50,30 +49,35 @@ def coarse_optimum(
         finer = Mesh(problem, code, halved(mesh.times))
         if guess is None:
             starts = _constant_starts(problem, _SHARES)
-            usable = _usable(starts, mesh, finer)
-            usable = usable or _usable(_constant_starts(problem, _SPARE_SHARES), mesh, finer)
+            found = _optima(mesh, starts) or _optima(mesh, _constant_starts(problem, _SPARE_SHARES))
         else:
             starts = [_sampled(mesh, guess)]
-            usable = _usable(starts, mesh, finer)
-        if usable:
+            found = _optima(mesh, starts)
+        sweeps += sum(outcome.sweeps for outcome, _ in found)
+        for outcome, start in found:
+            first = mesh.sweep(start, 0.0, 0)
             # Capped, because an unstable system costs any amount until it is controlled.
-            floor = 1e-6 * min(1e3, *(start.magnitude for start in usable))
-            limit = min(2**20 // mesh.intervals, 512)
-            found = [settle(mesh, start.controls, max(tol, 1e-3), limit) for start in usable]
-            sweeps += sum(outcome.sweeps for outcome in found)
-            best = min(found, key=lambda outcome: outcome.cost)
-            if _holds(best, finer, 1e3 * floor):
-                best = settle(mesh, best.controls, tol, limit, best.damping)
-                return mesh, best, sweeps + best.sweeps, floor
+            floor = 1e-6 * min(1e3, first.magnitude)
+            if _holds(outcome, finer, 1e3 * floor):
+                return mesh, outcome, sweeps, floor
+            if _holds(first, finer, 0.0):
+                break  # a sound start went where the mesh cannot follow, so a finer one must judge
         coarser, mesh = mesh, finer
     raise _no_start(coarser, starts[0])
+
+
+def _optima(mesh: Mesh, starts: list[Floats]) -> list[tuple[Outcome, Floats]]:
+    """Each start's rough optimum with that start, the cheapest first."""
+    limit = min(2**19 // mesh.intervals, 512)
+    found = [(settle(mesh, start, _ROUGH, limit), start) for start in starts]
+    return sorted((f for f in found if not math.isnan(f[0].cost)), key=lambda f: f[0].cost)
 
 
 def _constant_starts(problem: Problem, shares: tuple[float, ...]) -> list[Floats]:
     """The resting control, and those at these shares of the way from lower to upper bounds."""
     resting, (lower, upper) = problem.resting_control, problem.control_bounds.T
-    lower = np.where(np.isfinite(lower), lower, resting - 1)
-    upper = np.where(np.isfinite(upper), upper, resting + 1)
+    lower = np.where(lower > -np.inf, lower, resting - 1)
+    upper = np.where(upper < np.inf, upper, resting + 1)
     starts = (resting, *((1 - share) * lower + share * upper for share in shares))
     return list({start.tobytes(): start for start in starts}.values())
 
@@ -85,15 +89,8 @@ def _sampled(mesh: Mesh, guess: Guess) -> Floats:
     return np.clip(rows.T, *mesh.problem.control_bounds.T)
 
 
-def _usable(starts: list[Floats], mesh: Mesh, finer: Mesh) -> list[Outcome]:
-    priced = (mesh.sweep(start, 0.0, 0) for start in starts)
-    return [outcome for outcome in priced if _holds(outcome, finer, 0.0)]
-
-
 def _holds(outcome: Outcome, finer: Mesh, floor: float) -> bool:
     """Whether these controls cost about the same with half the step."""
-    if math.isnan(outcome.cost):
-        return False
     check = finer.sweep(np.repeat(outcome.controls, 2, axis=0), 0.0, 0)
     return abs(check.cost - outcome.cost) <= _TRUSTED * max(check.magnitude, floor)
 
