@@ -81,7 +81,7 @@ def along_proxy(comparison: Comparison) -> Along:
     times, states, controls = paths.times[:-1], paths.states[:-1], paths.controls[:-1]
     gradient, best = np.full(states.shape, np.nan), np.full(controls.shape, np.nan)
     for index, (time, x) in enumerate(zip(times.tolist(), states, strict=True)):
-        if (inside := value.contains(x)).any():
+        if (inside := value.contains(x, time)).any():
             gradient[index][:, inside] = value.gradient(time, x[:, inside])
             best[index][:, inside] = value.control(time, x[:, inside])
     return Along(times, gradient, controls - best)

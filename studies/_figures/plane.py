@@ -77,7 +77,7 @@ class Plane:
         line = np.linspace(low, high, 4 * _POINTS)
         times = np.linspace(0, self.problem.horizon, 9)
         covered = np.any(
-            [self.value_function.contains(self._line(t, index, line)) for t in times], 0
+            [self.value_function.contains(self._line(t, index, line), t) for t in times], 0
         )
         return (line[covered][0], line[covered][-1]) if covered.sum() > 1 else (low, high)
 
@@ -93,7 +93,7 @@ class Plane:
         for time in self.problem.horizon * np.array([0.05, 0.3, 0.55, 0.8, 0.95]):
             for index, name in enumerate(names):
                 points = self._line(time, index, np.linspace(*self.spans[name], 12))
-                points = points[:, value.contains(points)]
+                points = points[:, value.contains(points, time)]
                 if points.size:
                     controls = np.std(value.control(time, points), axis=1).sum()
                     moved[index] += controls, np.std(value.value(time, points))
@@ -113,7 +113,10 @@ class Plane:
         return self._inside(field, time, points).reshape(up.shape)
 
     def _inside(self, field: Field, time: float, points: Floats) -> Floats:
-        values, inside = np.full(points.shape[1], np.nan), self.value_function.contains(points)
+        values, inside = (
+            np.full(points.shape[1], np.nan),
+            self.value_function.contains(points, time),
+        )
         if inside.any():
             values[inside] = field(float(time), points[:, inside])
         return values

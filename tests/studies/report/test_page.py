@@ -1,0 +1,57 @@
+"""The report's files, and what it chooses to draw."""
+
+import base64
+import html
+import re
+import tomllib
+from dataclasses import replace
+
+import hjb
+from studies._report.plan import plan
+from studies._study_file import load_study
+
+
+def test_every_figure_is_in_the_page_and_saved_twice(report):
+    page = report.read_text(encoding="utf-8")
+    names = re.findall(r'<figure id="figure-([^"]+)"', page)
+    details = ["a_b-paths", "a_b-slice", "a_b-gradient"]
+    assert names == ["Gaps", "gaps-2", "ladder", *details, "costs", "errors"]
+    assert len(list((report.parent / "figures").iterdir())) == 2 * len(names)
+    for name in names:
+        pdf, png = (
+            (report.parent / f"figures/{name}.{end}").read_bytes() for end in ("pdf", "png")
+        )
+        assert pdf.startswith(b"%PDF")
+        assert b"/Type3" not in pdf
+        assert base64.b64encode(png).decode() in page
+
+
+def test_the_printed_inputs_read_back_as_the_same_study(report, result):
+    page = report.read_text(encoding="utf-8")
+    study, problem = (
+        tomllib.loads(html.unescape(re.search(f'id="{name}-file">(.*?)</pre>', page, re.S)[1]))
+        for name in ("study", "problem")
+    )
+    scenarios = load_study(study, {}).scenarios
+    assert {name: s.settings for name, s in scenarios.items()} == {
+        name: c.scenario.settings for name, c in result.comparisons.items()
+    }
+    assert hjb.load_problem(problem).file == result["a/b"].problem.file
+
+
+def test_a_large_study_details_only_its_widest_gap_and_its_opening_fits_a_page(result):
+    one, many = result["a/b"], {}
+    for index in range(60):
+        score = replace(one.scores["proxy"], relative_gap=1 / (1 + abs(index - 7)))
+        scenario = replace(one.scenario, name=f"s{index}")
+        many[scenario.name] = replace(one, scenario=scenario, scores=one.scores | {"proxy": score})
+    planned = plan(replace(result, comparisons=many, figures=[]))
+    assert [comparison.name for comparison in planned.details] == ["s7"]
+    [gaps] = planned.opening
+    assert gaps.options == {"policies": ["proxy"], "scenarios": [f"s{n}" for n in range(40)]}
+
+
+def test_a_study_without_paths_or_figures_still_shows_its_optimum(result):
+    planned = plan(replace(result, comparisons={"plain": result["plain"]}, figures=[]))
+    assert [order.kind for order in planned.details[result["plain"]]] == ["paths"]
+    assert not planned.opening + planned.costs + planned.errors
