@@ -2,13 +2,22 @@
 
 from hjb._errors import ComputationError, InputError
 from hjb._input.problem_file import load_problem
+from hjb._paths.evaluation import evaluate
+from hjb._paths.simulation import simulate
 from hjb._problem import Problem
+from hjb._solver.solve import solve
+from hjb._value.function import ValueFunction, open_value_function
 from hjb._version import __version__
 
 __all__ = [
     "ComputationError",
     "InputError",
     "Problem",
+    "ValueFunction",
     "__version__",
+    "evaluate",
     "load_problem",
+    "open_value_function",
+    "simulate",
+    "solve",
 ]

@@ -7,6 +7,7 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
+from hjb._compile.linking import address_of
 from hjb._compile.rows import WIDTH, block, row_function
 from hjb._functions import Absolute
 from hjb._hamiltonian import (
@@ -19,8 +20,10 @@ from hjb._hamiltonian import (
     noise_free_terms,
     terms,
 )
-from hjb._kernels.minimise import COUPLED, GENERAL, SEPARABLE, Law, minimise_at
+from hjb._kernels.closed_form import closed_form
+from hjb._kernels.minimise import Law, minimise_at
 from hjb._kernels.quadratic import box_scratch
+from hjb._kernels.scan import scan_and_refine
 from hjb._problem import Problem
 from hjb._types import Expr, Floats
 
@@ -88,7 +91,8 @@ def _feedback(problem: Problem, parts: Terms, upwind: bool, whole: bool) -> Feed
         outputs = [output.xreplace(dict.fromkeys(u, sympy.S.Zero)) for output in outputs]
     scratch = len(scan) + 3 * len(kinks) + 4 * box_scratch(len(u)) + 4 * len(u) + 12
     law = Law(
-        method={"general": GENERAL, "coupled": COUPLED}.get(kind, SEPARABLE),
+        method=0,
+        coupled=kind == "coupled",
         controls=len(u),
         slope_row=len(problem.x),
         spread_row=len(problem.x) + len(axes),
@@ -102,6 +106,9 @@ def _feedback(problem: Problem, parts: Terms, upwind: bool, whole: bool) -> Feed
         scan=scan,
         cell=cell,
     )
+    if u:
+        method = scan_and_refine if kind == "general" else closed_form
+        law = law._replace(method=address_of(method, law, block(1), problem.constants(0.0), 0))
     return Feedback(problem, law, axes, pairs, inputs, smooth + sign * upwinding)
 
 

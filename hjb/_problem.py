@@ -166,3 +166,15 @@ class Problem:
             table[..., column] = np.interp(t, *signal)
         table[..., first:] = fixed
         return table
+
+
+def document_of(problem: Problem) -> dict[str, Any]:
+    """The tables from which `load_problem` makes this problem again."""
+    document = problem.file.model_dump(exclude_defaults=True)
+    document["format_version"] = problem.file.format_version
+    if problem.signals:
+        document["signals"] = {
+            name: {"times": times.tolist(), "values": values.tolist()}
+            for name, (times, values) in problem.signals.items()
+        }
+    return document

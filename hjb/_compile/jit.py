@@ -10,6 +10,7 @@ from typing import Any
 import numba
 
 from hjb._compile.cache import DiskCache
+from hjb._compile.linking import PartCompiler
 
 # Full fastmath would assume that NaN never occurs, and kernels have to detect it.
 OPTIONS = {
@@ -17,6 +18,7 @@ OPTIONS = {
     "fastmath": {"nsz", "arcp", "contract", "afn", "reassoc"},
     "_nrt": False,
 }
+_INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": PartCompiler}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -28,13 +30,19 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def part(function: Callable[..., Any]) -> Any:
     """Compile a loop that only kernels call."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+    dispatcher = numba.njit(**_INNER, **OPTIONS)(function)
+    template = dispatcher.get_call_template
+
+    def once_for_all_literals(arguments: Any, keywords: Any) -> Any:
+        return template(tuple(map(numba.types.unliteral, arguments)), keywords)
+
+    dispatcher.get_call_template = once_for_all_literals
+    return dispatcher
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a scalar formula into the loops that call it, so that they still vectorise."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
-    return numba.njit(**options, **OPTIONS)(function)
+    return numba.njit(forceinline=True, **_INNER, **OPTIONS)(function)
 
 
 # The built-in min and max treat NaN in a way that takes several instructions; these take one.

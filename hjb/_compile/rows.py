@@ -20,7 +20,7 @@ from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
 
 from hjb._compile.cache import DiskCache
-from hjb._compile.jit import OPTIONS, inline, larger, smaller
+from hjb._compile.jit import OPTIONS, inline, larger, part, smaller
 from hjb._printing import to_text
 from hjb._problem import Problem
 from hjb._types import Expr, Floats
@@ -46,6 +46,18 @@ def block(rows: int) -> Floats:
     raw = np.zeros(rows * WIDTH + 8)
     start = -raw.ctypes.data % 64 // 8
     return raw[start : start + rows * WIDTH].reshape(rows, WIDTH)
+
+
+@part
+def copy(source: Floats, target: Floats, count: int) -> None:
+    for n in range(count):
+        target[n] = source[n]
+
+
+@part
+def fill(target: Floats, value: float, count: int) -> None:
+    for n in range(count):
+        target[n] = value
 
 
 def row_function(

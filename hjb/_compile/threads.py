@@ -6,6 +6,7 @@ to takes none, so a busy machine is no slower than with one thread.
 
 import functools
 import os
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -14,8 +15,11 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
+from hjb._compile.jit import part
 from hjb._errors import InputError
 from hjb._types import Ints
+
+_PATIENCE = 20_000  # looks at a counter, some tens of microseconds
 
 
 def thread_count() -> int:
@@ -57,3 +61,63 @@ def take(typing: Any, counter: Any) -> Any:
         return builder.atomic_rmw("add", pointer, context.get_constant(types.int64, 1), "seq_cst")
 
     return types.int64(counter), emit
+
+
+def in_phases(work: Callable[[Ints, int], object], tasks: int, worthwhile: bool = True) -> None:
+    """Like `in_parallel`, for kernels that `claim` and `finish` their tasks.
+
+    Whole time steps then run without a return to Python between their phases.
+    """
+    counters = np.zeros(16, np.int64)  # tasks claimed and, on another cache line, tasks finished
+
+    def persist(unused: Ints, thread: int) -> None:
+        try:
+            work(counters, thread)
+            while counters[0] < tasks:
+                time.sleep(0)  # the thread that we wait for may need this core
+                work(counters, thread)
+        except BaseException:
+            counters[0] = tasks
+            raise
+
+    in_parallel(persist, worthwhile)
+
+
+@part
+def claim(counters: Ints, per_phase: int, tasks: int) -> int:
+    """The next task, once earlier phases are finished. -1 if none is left or the wait is long."""
+    for _ in range(_PATIENCE):
+        task = _read(counters)
+        if task >= tasks:
+            break
+        if _read(counters[8:]) >= task - task % per_phase and _advance_from(counters, task):
+            return task
+    return -1
+
+
+@part
+def finish(counters: Ints) -> None:
+    take(counters[8:])
+
+
+@intrinsic
+def _read(typing: Any, counter: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = context.make_array(counter)(context, builder, arguments[0]).data
+        return builder.load_atomic(pointer, "seq_cst", 8)
+
+    return types.int64(counter), emit
+
+
+@intrinsic
+def _advance_from(typing: Any, counter: Any, expected: Any) -> Any:
+    """Add one, unless another thread has changed the counter."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = context.make_array(counter)(context, builder, arguments[0]).data
+        following = builder.add(arguments[1], context.get_constant(types.int64, 1))
+        return builder.extract_value(
+            builder.cmpxchg(pointer, arguments[1], following, "seq_cst"), 1
+        )
+
+    return types.boolean(counter, types.int64), emit

@@ -61,6 +61,7 @@ class OriginTable(Table):
     problem: dict[str, Any]
     states: Named[Formula]
     correction: Formula = 0.0
+    policy: Literal["full", "reduced"] = "full"  # whose Hamiltonian the feedback minimises
 
 
 class ProblemFile(Table):

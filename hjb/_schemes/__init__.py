@@ -1,1 +1,1 @@
-"""Time stepping on one grid."""
+"""Marching the value function backward on one grid."""

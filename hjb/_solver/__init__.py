@@ -1,1 +1,1 @@
-"""Choosing the box and the grid, refining, and estimating the error."""
+"""Choosing the box, the scheme and the grids, and estimating the error."""

@@ -1,0 +1,97 @@
+"""The exact minimiser of a Hamiltonian that is linear or quadratic in the controls."""
+
+import numpy as np
+
+from hjb._compile.jit import clip, kernel, part
+from hjb._compile.rows import call, copy, fill
+from hjb._kernels.minimise import Law, keep_better
+from hjb._kernels.quadratic import best_in_box, best_on
+from hjb._types import Floats
+
+
+@kernel
+def closed_form(law: Law, w: Floats, constants: Floats, count: int) -> None:
+    size, bounds = law.controls, constants[law.first_bound :]
+    u, model = w[law.control_row :], w[law.control_row + size :]
+    scratch = model[size + size * size + 2 * len(law.kinks) :]
+    call(law.expansion, w, model, constants, count)
+    for j in range(size):
+        lower, upper = bounds[j], bounds[size + j]
+        bend, slope, chosen = model[size + j * size + j], model[j], u[j]
+        for n in range(count):
+            chosen[n] = best_on(bend[n], slope[n], lower, upper)
+    if law.coupled:
+        for j in range(2 * size):
+            fill(scratch[j], bounds[j], count)
+        best_in_box(model, scratch, size, u, scratch[2 * size :], count)
+    first = 0
+    for last in range(1, len(law.kinks) + 1):
+        if last == len(law.kinks) or law.kinks[last, 0] != law.kinks[first, 0]:
+            _upwind(law, w, bounds, first, last, count)
+            first = last
+
+
+@part
+def _upwind(law: Law, w: Floats, bounds: Floats, first: int, last: int, count: int) -> None:
+    """Minimise over one control again, now with the |f| * s of the kinks from `first` to `last`."""
+    size, kinks, j = law.controls, len(law.kinks), law.kinks[first, 0]
+    u, model = w[law.control_row :], w[law.control_row + size :]
+    # For each kink: df/du, and f with every control at zero. Spreads are in the minimiser's sign.
+    gains, drifts = model[size + size * size :], model[size + size * size + kinks :]
+    scratch, lower, upper = drifts[kinks:], bounds[j], bounds[size + j]
+    slope, pull, low, high, offsets = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4:]
+    bend, chosen = model[size + j * size + j], u[j]
+    copy(model[j], slope, count)
+    for other in range(size):
+        if other != j and law.coupled:
+            for n in range(count):
+                slope[n] += model[size + j * size + other, n] * u[other, n]
+    fill(pull, 0.0, count)
+    for k in range(first, last):
+        offset, gain, spread = offsets[k], gains[k], w[law.spread_row + law.kinks[k, 1]]
+        for n in range(count):
+            offset[n] = drifts[k, n]
+            pull[n] += abs(gain[n] * spread[n])
+        for other in range(kinks):
+            if other != k and law.kinks[other, 1] == law.kinks[k, 1]:
+                for n in range(count):
+                    offset[n] += gains[other, n] * u[law.kinks[other, 0], n]
+    # The minimum lies between these two. If no drift turns there, the objective is one quadratic.
+    for n in range(count):
+        low[n] = best_on(bend[n], slope[n] + pull[n], lower, upper)
+        high[n] = best_on(bend[n], slope[n] - pull[n], lower, upper)
+        pull[n] = slope[n]
+    turns = 0
+    for k in range(first, last):
+        offset, gain, spread = offsets[k], gains[k], w[law.spread_row + law.kinks[k, 1]]
+        for n in range(count):
+            at_low, at_high = offset[n] + gain[n] * low[n], offset[n] + gain[n] * high[n]
+            turns += at_low * at_high < 0.0
+            pull[n] += gain[n] * (spread[n] if at_low + at_high > 0.0 else -spread[n])
+    for n in range(count):
+        chosen[n] = best_on(bend[n], pull[n], lower, upper)
+    if turns == 0:
+        return
+    least, turn, trial, value = pull, offsets[kinks], offsets[kinks + 1], offsets[kinks + 2]
+    fill(least, np.inf, count)
+    for piece in range(2 * first, 2 * last):  # the pieces on either side of each kink
+        side = 1.0 if piece % 2 else -1.0
+        for n in range(count):
+            where = -offsets[piece // 2, n] / gains[piece // 2, n]
+            turn[n] = clip(where, low[n], high[n]) if where == where else low[n]
+            value[n] = slope[n]
+        for k in range(first, last):
+            offset, gain, spread = offsets[k], gains[k], w[law.spread_row + law.kinks[k, 1]]
+            for n in range(count):
+                beside = offset[n] + gain[n] * (turn[n] + side * 1e-9 * (high[n] - low[n]))
+                value[n] += gain[n] * (spread[n] if beside > 0.0 else -spread[n])
+        starts, ends = (turn, high) if piece % 2 else (low, turn)
+        for n in range(count):
+            trial[n] = best_on(bend[n], value[n], starts[n], ends[n])
+            value[n] = (0.5 * bend[n] * trial[n] + slope[n]) * trial[n]
+        for k in range(first, last):
+            offset, gain, spread = offsets[k], gains[k], w[law.spread_row + law.kinks[k, 1]]
+            for n in range(count):
+                value[n] += spread[n] * abs(offset[n] + gain[n] * trial[n])
+        keep_better(value, least, trial, chosen, count)
+        keep_better(value, least, value, least, count)

@@ -1,0 +1,59 @@
+"""Steps of the three-stage strong-stability-preserving Runge-Kutta method, backward in time."""
+
+from hjb._compile.jit import kernel, larger
+from hjb._compile.rows import LANES, call, copy
+from hjb._compile.threads import claim, finish
+from hjb._kernels.differences import Stencils, load_tile, store_slopes
+from hjb._kernels.minimise import Law, minimise
+from hjb._types import Floats, Ints
+
+STAGE_TIMES = (0.0, 1.0, 0.5)  # as shares of the step
+_KEPT = (0.0, 0.75, 1.0 / 3.0)  # each stage's weight on the values that the step began with
+
+
+@kernel
+def runge_kutta(
+    counters: Ints,
+    stencils: Stencils,
+    law: Law,
+    hamiltonian: int,
+    fields: Floats,
+    constants: Floats,
+    given: Floats,
+    step: float,
+    task_size: int,
+    w: Floats,
+) -> None:
+    """Advance `fields[0]` by one stage for each row of `constants`.
+
+    `given` is empty, or the controls at each stage and node. The last row of `w` gathers the
+    largest rate met, which bounds the stable step.
+    """
+    axes, phases = len(stencils.layout), 2 if len(stencils.crossed) else 1
+    per_phase = -(-stencils.size // task_size)
+    lanes, results, fastest = w[2 * axes + 3 :], w[len(w) - 3 :], w[len(w) - 1]
+    while True:
+        task = claim(counters, per_phase, per_phase * phases * len(constants))
+        if task < 0:
+            return
+        stage, phase = divmod(task // per_phase, phases)
+        source, start, now = stage % 3, task % per_phase * task_size, constants[stage]
+        for first in range(start, min(start + task_size, stencils.size), LANES):
+            if phase < phases - 1:
+                store_slopes(stencils, fields, source, first, w)
+                continue
+            count, at = min(LANES, stencils.size - first), stencils.margin + first
+            load_tile(stencils, fields, source, first, w, now)
+            if len(given):
+                for j in range(law.controls):
+                    copy(given[stage, j, first:], lanes[law.control_row + j], count)
+            else:
+                minimise(law, lanes, now, count)
+            call(hamiltonian, w[axes:], results, now, count)
+            change, rate, kept = results[0], results[1], _KEPT[source]
+            began, latest = fields[0, at:], fields[source, at:]
+            for n in range(count):
+                change[n] = kept * began[n] + (1.0 - kept) * (latest[n] + step * change[n])
+                fastest[n] = larger(rate[n], fastest[n])
+            copy(change, fields[(source + 1) % 3, at:], count)
+        finish(counters)

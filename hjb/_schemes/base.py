@@ -1,0 +1,71 @@
+"""What the two schemes share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from hjb._calculus import evaluate, to_states
+from hjb._compile.rows import LANES, block
+from hjb._compile.threads import thread_count
+from hjb._control import Feedback
+from hjb._errors import ComputationError
+from hjb._grid import Grid
+from hjb._schemes.finiteness import check_terms
+from hjb._schemes.stencils import fields_for, stencils_for
+from hjb._types import Floats
+
+GivenPolicy = Callable[[float, Floats], Floats]
+
+
+class Scheme(ABC):
+    """The values on one grid at one time, and the means to take them further back."""
+
+    def __init__(
+        self, rule: Feedback, grid: Grid, monotone: bool, policy: GivenPolicy | None, copies: int
+    ) -> None:
+        self.problem, self.grid, self.policy = rule.problem, grid, policy
+        self.law = rule.law
+        self.stencils = stencils_for(grid, rule, monotone, copies)
+        self.fields = fields_for(self.stencils, copies)
+        self.current = 0
+        self.time = self.problem.horizon
+        self.steps = 0
+        for nodes, points in grid.chunks():
+            x = to_states(self.problem, points)
+            self.values[nodes] = evaluate(self.problem, [self.problem.terminal], self.time, x)[0]
+        self.check_finite()
+
+    @property
+    def values(self) -> Floats:
+        return self.fields[self.current, self.stencils.margin : -self.stencils.margin]
+
+    @abstractmethod
+    def advance(self, until: float, longest_step: float) -> None:
+        """Go back to the time `until`."""
+
+    def check_finite(self) -> None:
+        if np.isfinite(self.values.sum()):
+            return
+        bad = np.flatnonzero(~np.isfinite(self.values))[:100_000]
+        check_terms(self.problem, self.grid.points(bad), [self.time])
+        raise ComputationError(
+            f"the value function is not finite at t = {self.time:.6g}. The cost may be unbounded: "
+            "give every control finite bounds, or narrow the states' ranges."
+        )
+
+    def tile_block(self) -> Floats:
+        return block(2 * len(self.grid.shape) + 3 + self.law.rows + 3)
+
+    def task_size(self, tiles: int) -> int:
+        """Up to this many tiles, while every thread still has several tasks."""
+        return LANES * max(1, min(tiles, self.grid.size // (LANES * 8 * thread_count())))
+
+    def given_controls(self, t: float, x: Floats) -> Floats:
+        assert self.policy is not None
+        lower, upper = self.problem.control_bounds.T[:, :, None]
+        controls = np.broadcast_to(self.policy(t, x), (len(lower), x.shape[1]))
+        return np.ascontiguousarray(np.clip(controls, lower, upper))
+
+    def node_states(self) -> Floats:
+        return to_states(self.problem, self.grid.points(np.arange(self.grid.size)))

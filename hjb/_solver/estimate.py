@@ -1,0 +1,25 @@
+"""The error of the last of a sequence of ever finer solutions."""
+
+import numpy as np
+
+from hjb._types import Floats
+
+GROWTH = 1.5  # of the cells and the steps, from one grid to the next
+_SAFETY = 1.25
+_SLOWEST = 1.25  # the ratio of successive changes that is assumed where they hardly shrink
+
+
+def remaining_error(values: list[Floats], order: float) -> Floats:
+    """The sum of the changes still to come, if they shrink as the last did.
+
+    No order above two is trusted for that sum. The last change may be small by chance, so it is
+    taken as at least what `order` predicts from the one before.
+    """
+    last = values[-1] - values[-2]
+    if len(values) == 2:
+        return _SAFETY * abs(last) / (GROWTH - 1)
+    before = values[-2] - values[-3]
+    change = np.maximum(abs(last), abs(before) / GROWTH**order)
+    ratio = np.clip(abs(before) / (change + 1e-300), _SLOWEST, GROWTH**2)
+    # Values that swing from side to side have the limit between them.
+    return _SAFETY * change / np.where(last * before < 0, np.maximum(ratio - 1, 1), ratio - 1)

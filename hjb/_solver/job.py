@@ -1,0 +1,188 @@
+"""The stages of one solve: the box, the scheme, the refinement, and the checks on the result."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hjb._calculus import to_axes
+from hjb._errors import ComputationError
+from hjb._grid import AxisPlan, Grid
+from hjb._hamiltonian import grid_terms
+from hjb._paths.policies import Policy
+from hjb._problem import Problem
+from hjb._schemes.finiteness import check_terms
+from hjb._schemes.line_diffusion import split_noise
+from hjb._solver import box
+from hjb._solver.estimate import GROWTH
+from hjb._solver.march import Marcher, explicit_steps, fewest_steps
+from hjb._solver.pilots import Pilots, fly
+from hjb._solver.refinement import Refinement, finer
+from hjb._solver.settings import Settings
+from hjb._types import Floats, Progress
+from hjb._value.diagnostics import Diagnostics
+from hjb._value.field import Field
+from hjb._value.function import check_inside
+from hjb._value.view import View
+
+_FD_ADVANTAGE = 3.0  # its higher order is worth this much more work on the same grid
+_BOX_TRIES = 2
+
+
+@dataclass(frozen=True)
+class Job:
+    problem: Problem
+    settings: Settings
+    starts: Floats  # the initial state and the points of `at`, as columns
+    policy: Policy | None
+    progress: Progress
+
+    def run(self) -> tuple[Field, Diagnostics]:
+        problem = self.problem
+        self._check_size()
+        automatic = not all(axis.range for axis in problem.coordinates)
+        plans = self._chosen_box() if automatic else box.plan_axes(problem, [])
+        for attempt in range(_BOX_TRIES):
+            refinement = self._refinement(plans)
+            stopped = refinement.run()
+            refinement.check_convergence()
+            flight = self._fly(refinement.field, refinement.fewest_steps)
+            grid_error = refinement.error() + refinement.thin_error()
+            box_error, wide = self._box_error(refinement, flight)
+            matters = bool(np.any(box_error > np.maximum(grid_error, refinement.allowed())))
+            wider = box.widened(problem, plans, wide)
+            if not matters or wider == plans or attempt == _BOX_TRIES - 1:
+                break
+            plans = wider
+        field, last = refinement.field, refinement.levels[-1]
+        points = flight.points[:, 0]
+        inside = field.grid.contains(points.reshape(len(points), -1)).reshape(points.shape[1:])
+        outside = float(1 - inside.all(axis=0).mean())
+        warnings = self._accuracy_warnings(refinement, stopped, grid_error)
+        if matters:
+            warnings.append(self._box_warning(plans, flight, outside, box_error))
+        return field, Diagnostics(
+            scheme=refinement.marcher.scheme,
+            monotone=self.settings.monotone,
+            nodes=last.shape,
+            steps=last.taken,
+            errors={"grid": float(grid_error[0]), "box": float(box_error[0])},
+            point_errors=(grid_error + box_error)[1:].tolist(),
+            stopped=stopped,
+            residual=self._residual(field, flight, inside),
+            share_outside=outside,
+            seconds={},
+            memory=refinement.marcher.memory(last.shape),
+            warnings=warnings,
+        )
+
+    def _marcher(self, scheme: str) -> Marcher:
+        return Marcher(
+            self.problem, scheme, self.settings.monotone, self.policy, self.settings.times
+        )
+
+    def _check_size(self) -> None:
+        plans = [
+            AxisPlan(span=(0.0, 1.0), count=count, thin=thin, order=axis.order)
+            for (count, thin), axis in zip(
+                box.first_counts(self.problem), self.problem.coordinates, strict=True
+            )
+        ]
+        marcher = self._marcher(self.settings.scheme or "fd")
+        Refinement(marcher, plans, self.settings, 0, self.starts, self.progress).check_size()
+
+    def _refinement(self, plans: list[AxisPlan]) -> Refinement:
+        problem, probes = self.problem, to_axes(self.problem, self.starts)
+        coarse = self._marcher("sl").grid(plans, [plan.count for plan in plans])
+        check_inside(problem, coarse.box, probes, coarse.contains(probes))
+        nodes = coarse.sample(2_000)
+        check_terms(problem, nodes, [problem.horizon, problem.horizon / 2, 0.0])
+        steps = fewest_steps(problem, nodes)
+        marcher = self._marcher(self.settings.scheme or self._cheaper_scheme(plans, steps))
+        return Refinement(marcher, plans, self.settings, steps, probes, self.progress)
+
+    def _cheaper_scheme(self, plans: list[AxisPlan], steps: int) -> str:
+        problem, fd, sl = self.problem, self._marcher("fd"), self._marcher("sl")
+        if self.settings.monotone and any(i != j for i, j in grid_terms(problem).diffusion):
+            return "sl"
+        shape = self.settings.nodes or finer(plans, [plan.count for plan in plans], 2)
+        grid = sl.grid(plans, shape)
+        fd_work = explicit_steps(problem, grid) * fd.step_cost(grid.orders)
+        sl_work = max(steps, 16) * GROWTH**2 * sl.step_cost(grid.orders)
+        # With a control in the noise, the semi-Lagrangian scheme is only of first order.
+        advantage = _FD_ADVANTAGE * (30 if split_noise(problem).controlled else 1)
+        return "fd" if fd_work <= advantage * sl_work else "sl"
+
+    def _fly(self, field: Field, steps: int) -> Pilots:
+        policy = self.policy or View(field, self.problem).control
+        return fly(self.problem, policy, self.starts, steps)
+
+    def _chosen_box(self) -> list[AxisPlan]:
+        """A box round paths under constant controls, then round those of a rough optimal policy."""
+        problem = self.problem
+        steps = 4 * fewest_steps(problem, to_axes(problem, self.starts))
+        if self.policy:
+            return box.plan_axes(problem, [fly(problem, self.policy, self.starts, steps)])
+        constant = box.constant_pilots(problem, self.starts, steps)
+        plans = box.plan_axes(problem, constant)
+        for _ in range(3 if problem.u else 0):
+            rough = self._refinement(plans)
+            shape = finer(plans, [plan.count for plan in plans], 1 if len(plans) < 4 else 0)
+            grid = rough.marcher.grid(plans, shape)
+            field, _ = rough.marcher.run(grid, max(24, rough.fewest_steps), True, self.progress)
+            flights = [self._fly(field, max(steps, rough.fewest_steps)), constant[0]]
+            before, plans = plans, box.plan_axes(problem, flights, optimal=True)
+            shares = [old.share(np.array(new.span)) for old, new in zip(before, plans, strict=True)]
+            if all(low > -0.1 and high < 1.1 and high - low > 0.3 for low, high in shares):
+                break
+        return plans
+
+    def _box_error(self, refinement: Refinement, flight: Pilots) -> tuple[Floats, Grid]:
+        """The error from the box at each probe, and the wider grid that showed it."""
+        marcher, plans, shape = refinement.marcher, refinement.plans, refinement.box_level().shape
+        added = box.nodes_to_add(self.problem, plans, marcher.grid(plans, shape), flight)
+        while np.any(added):
+            wide = marcher.grid(plans, shape, added)
+            try:
+                return refinement.box_error(wide), wide
+            except ComputationError:  # the model misbehaves out there, so look less far
+                if np.max(added) == 1:
+                    raise
+                added = [((below + 1) // 2, (above + 1) // 2) for below, above in added]
+        return np.zeros(self.starts.shape[1]), marcher.grid(plans, shape)
+
+    def _accuracy_warnings(self, refinement: Refinement, stopped: str, error: Floats) -> list[str]:
+        remedies = {
+            "budget": "the next grid would exceed the budget. Raise the budget, or the tolerance.",
+            "memory": "the next grid would not fit in memory. Narrow the ranges, or reduce.",
+            "tolerance": "axes of five nodes or fewer are not refined. Give them more nodes.",
+        }
+        if stopped == "nodes" or np.all(error <= refinement.allowed()):
+            return []
+        reached = float(np.max(error / (refinement.allowed() + 1e-300))) * self.settings.tol
+        return [
+            f"The grid's relative error is about {reached:.1e}, above the tolerance of "
+            f"{self.settings.tol:g}: {remedies[stopped]}"
+        ]
+
+    def _box_warning(
+        self, plans: list[AxisPlan], flight: Pilots, outside: float, error: Floats
+    ) -> str:
+        ranges = box.ranges_to_use(self.problem, plans, flight)
+        return (
+            f"{outside:.1%} of the pilot paths leave the grid's box, which may cost "
+            f"{error.max():.1e} of the value or more. "
+            + (
+                f"Use {', and '.join(ranges)}."
+                if ranges
+                else "They come near it: widen the ranges."
+            )
+        )
+
+    def _residual(self, field: Field, flight: Pilots, inside: np.ndarray) -> float:
+        view, paths, sizes = View(field, self.problem), flight.paths[0], []
+        for k in range(1, len(paths.times) - 1, 4):
+            x, u = paths.states[k][:, inside[k]], paths.controls[k][:, inside[k]]
+            sizes += abs(view.residual(float(paths.times[k]), x, u)).tolist()
+        sizes = [size for size in sizes if math.isfinite(size)]
+        return self.problem.horizon * float(np.mean(sizes)) if sizes else math.nan

@@ -1,0 +1,170 @@
+"""Solving on finer and finer grids until the error is small, and then testing the box."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hjb._errors import ComputationError, TooLarge
+from hjb._grid import THIN, AxisPlan, Grid
+from hjb._memory import check_fits, memory_limit
+from hjb._solver.estimate import GROWTH, remaining_error
+from hjb._solver.march import Marcher
+from hjb._solver.settings import Settings
+from hjb._types import Floats, Progress
+from hjb._value.field import Field
+
+ALLOWANCE = 40.0  # core-seconds of `Marcher.step_cost` in a budget of 1
+_HOPELESS = 100  # budgets
+_FIRST_STEPS = 16
+_ROUNDING = 1e-13
+Shape = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Level:
+    shape: Shape
+    steps: int  # asked for
+    taken: int
+    values: Floats  # at the probes
+
+
+def finer(plans: Sequence[AxisPlan], shape: Sequence[int], levels: int) -> Shape:
+    return tuple(
+        count if plan.thin else max(3, round((count - 1) * GROWTH**levels) + 1)
+        for plan, count in zip(plans, shape, strict=True)
+    )
+
+
+class Refinement:
+    """`probes` are the points, on the grid's axes, at which the error is estimated."""
+
+    def __init__(
+        self,
+        marcher: Marcher,
+        plans: list[AxisPlan],
+        settings: Settings,
+        fewest_steps: int,
+        probes: Floats,
+        progress: Progress,
+    ) -> None:
+        self.marcher, self.settings, self.probes, self.progress = (
+            marcher,
+            settings,
+            probes,
+            progress,
+        )
+        self.first_shape, self.fewest_steps = [plan.count for plan in plans], fewest_steps
+        if settings.nodes:
+            pairs = zip(plans, settings.nodes, strict=True)
+            plans = [replace(plan, thin=count <= THIN) for plan, count in pairs]
+        self.plans = plans
+        self.levels: list[Level] = []
+        self.field: Field
+
+    def schedule(self) -> Iterator[tuple[Shape, int]]:
+        """The grids' shapes with their steps. The user's step is an upper bound."""
+        settings, plans = self.settings, self.plans
+        usual = self.marcher.problem.file.solver.steps or _FIRST_STEPS
+        least = max(self.fewest_steps if self.marcher.scheme == "sl" else 0, 8)
+        if settings.nodes is None:
+            steps = max(settings.steps or usual, least)
+            for k in itertools.count():
+                yield finer(plans, self.first_shape, k), round(steps * GROWTH**k)
+        assert settings.nodes
+        triples = zip(plans, settings.nodes, self.first_shape, strict=True)
+        ratios = [(count - 1) / (first - 1) for plan, count, first in triples if not plan.thin]
+        scaled = max(usual, least) * math.prod(ratios) ** (1 / max(len(ratios), 1))
+        steps = max(settings.steps or round(scaled), round(least * GROWTH**2))
+        for k in (-2, -1, 0):
+            yield finer(plans, settings.nodes, k), round(steps * GROWTH**k)
+
+    def run(self) -> str:
+        """Refine, and say why it stopped."""
+        spent, fixed = 0.0, self.settings.nodes is not None
+        allowance = ALLOWANCE * self.settings.budget
+        for index, (shape, steps) in enumerate(self.schedule()):
+            if index >= 2 and not fixed:
+                if self.marcher.memory(shape) > memory_limit():
+                    return "memory"
+                if spent + self._work(shape, self._expected_steps(steps)) > allowance:
+                    return "budget"
+            grid = self.marcher.grid(self.plans, shape)
+            self.field, taken = self.marcher.run(grid, steps, index >= 1 + fixed, self.progress)
+            self.levels.append(Level(shape, steps, taken, self.field(0.0, self.probes)[0]))
+            spent += self._work(shape, taken)
+            if index >= 2 and not fixed and np.all(self.error() <= self.allowed()):
+                return "tolerance"
+        return "nodes"
+
+    def check_size(self) -> None:
+        """Refuse at once a problem whose smallest useful grid is out of reach."""
+        shape, steps = list(itertools.islice(self.schedule(), 3))[2 if self.settings.nodes else 1]
+        check_fits(self.marcher.memory(shape), shape)
+        budgets = self._work(shape, steps) / ALLOWANCE
+        if not self.settings.nodes and budgets > _HOPELESS * max(self.settings.budget, 1):
+            raise TooLarge(
+                f"the coarsest useful grid, {' × '.join(map(str, shape))} nodes, needs "
+                f"{self.marcher.memory(shape) / 1e9:.3g} GB and {budgets:,.0f} times the usual "
+                "work. Use a reduction to fewer states, or raise the budget.",
+                self.marcher.memory(shape),
+            )
+
+    def _work(self, shape: Shape, steps: float) -> float:
+        return (
+            math.prod(shape)
+            * steps
+            * self.marcher.step_cost(self.marcher.orders(self.plans, shape))
+        )
+
+    def _expected_steps(self, steps: int) -> float:
+        before, last = (level.taken for level in self.levels[-2:])
+        return max(steps, last * max(last / before, GROWTH))
+
+    def _typical(self) -> float:
+        return float(np.median(abs(self.field.slices[0][:: 1 + self.field.grid.size // 10_000])))
+
+    def allowed(self) -> Floats:
+        """The tolerance at each probe. Where the value is all but zero, the field sets its scale."""
+        return self.settings.tol * np.maximum(abs(self.levels[-1].values), 1e-6 * self._typical())
+
+    def error(self) -> Floats:
+        order = 1 if self.marcher.monotone else (3 if self.marcher.scheme == "fd" else 2)
+        values = [level.values for level in self.levels]
+        return remaining_error(values, order) + _ROUNDING * abs(values[-1])
+
+    def check_convergence(self) -> None:
+        changes = abs(np.diff([level.values[0] for level in self.levels]))
+        scale = max(abs(self.levels[-1].values[0]), self._typical())
+        if len(changes) > 1 and changes[-1] > max(changes[-2], 0.3 * scale):
+            values = ", ".join(f"{level.values[0]:.4g}" for level in self.levels[-3:])
+            raise ComputationError(
+                f"the value does not converge: finer grids give {values}. The cost may be "
+                "unbounded, or the box too wide for these nodes. Narrow or stretch the ranges."
+            )
+
+    def thin_error(self) -> Floats:
+        """What one more node along each thin axis changes, doubled."""
+        level = self.levels[max(len(self.levels) - 3, 0)]
+        if not any(plan.thin for plan in self.plans):
+            return np.zeros_like(level.values)
+        plans = [
+            replace(plan, order=plan.order and plan.order + 1) if plan.thin else plan
+            for plan in self.plans
+        ]
+        shape = [count + plan.thin for plan, count in zip(plans, level.shape, strict=True)]
+        return 2 * self._change(self.marcher.grid(plans, shape), level)
+
+    def box_level(self) -> Level:
+        """The grid on which the box is tested: the finest that costs little beside the last."""
+        return self.levels[max(len(self.levels) - (2 if len(self.plans) < 3 else 3), 0)]
+
+    def box_error(self, wide: Grid) -> Floats:
+        """What a wider box with the same cells changes, doubled for what lies beyond even that."""
+        return 2 * self._change(wide, self.box_level())
+
+    def _change(self, grid: Grid, level: Level) -> Floats:
+        field, _ = self.marcher.run(grid, level.steps, False, self.progress)
+        return abs(field(0.0, self.probes)[0] - level.values)

@@ -1,0 +1,92 @@
+"""From a problem to its value function, with an estimate of the error."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+from numba.core import event
+
+from hjb._calculus import evaluate, to_axes
+from hjb._errors import InputError, located
+from hjb._input.problem_file import load_problem
+from hjb._paths.policies import ExpressionPolicy, PolicyLike, as_policy
+from hjb._printing import to_text
+from hjb._problem import Problem, document_of
+from hjb._solver.job import Job
+from hjb._solver.settings import checked_settings
+from hjb._types import Floats, Progress, silent
+from hjb._value.function import ValueFunction, as_states
+
+
+def solve(
+    problem: Problem,
+    *,
+    tol: float | None = None,
+    scheme: str | None = None,
+    nodes: int | Sequence[int] | None = None,
+    steps: int | None = None,
+    monotone: bool = False,
+    budget: float | None = None,
+    at: Sequence[Mapping[str, float]] = (),
+    times: Sequence[float] | None = None,
+    policy: PolicyLike | None = None,
+    progress: Progress = silent,
+) -> ValueFunction:
+    """Solve the HJB equation on finer and finer grids.
+
+    It stops when the estimated error at the initial state, and at each point of `at`, is within
+    the relative `tol`; or when the next grid would exceed `budget`, of which 1 is some tens of
+    seconds. `nodes` fixes the grid instead. `steps` is the least number of time steps. `scheme` is
+    "fd" or "sl", and `monotone` takes its first-order form. `times` are saved beside the usual
+    ones. With `policy`, the result is that policy's expected cost and not the least.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError("solve takes a Problem. Make one with hjb.load_problem.")
+    settings = checked_settings(problem, tol, scheme, nodes, steps, monotone, budget, times)
+    given = None if policy is None else as_policy(problem, policy)
+    if isinstance(given, ExpressionPolicy):
+        problem, given = _closed_loop(given), None
+    compiling: list[float] = []
+    began = time.perf_counter()
+    with event.install_timer("numba:compiler_lock", compiling.append):
+        field, diagnostics = Job(problem, settings, _starts(problem, at), given, progress).run()
+    seconds = {
+        "compile": sum(compiling, 0.0),
+        "solve": time.perf_counter() - began - sum(compiling),
+    }
+    return ValueFunction(problem, field, replace(diagnostics, seconds=seconds))
+
+
+def _closed_loop(policy: ExpressionPolicy) -> Problem:
+    """The problem with the policy written in place of its controls, so that no order is lost."""
+    document = document_of(policy.problem)
+    definitions = document.setdefault("definitions", {})
+    for control, expression in zip(policy.problem.controls, policy.expressions, strict=True):
+        text = to_text(expression)
+        for function, bound in zip(("max", "min"), control.bounds, strict=True):
+            text = f"{function}({text}, {bound!r})" if np.isfinite(bound) else text
+        definitions[control.name] = text
+    document.pop("controls", None)
+    return load_problem(document)
+
+
+def _starts(problem: Problem, at: Sequence[Mapping[str, float]]) -> Floats:
+    """The initial state and then each point of `at`, as columns of the solved problem's states."""
+    origin, columns = problem.origin, [problem.initial]
+    for number, point in enumerate([at] if isinstance(at, Mapping) else at, 1):
+        with located(f"point {number} of at"):
+            full = origin.problem if origin else problem
+            x = as_states(full, point)
+            for state, value in zip(full.states, x, strict=True):
+                if np.ndim(value) or not state.bounds[0] <= value <= state.bounds[1]:
+                    raise InputError(
+                        f"{state.name} = {value} is not a number within its bounds "
+                        f"{list(state.bounds)}. Change it."
+                    )
+            if origin:
+                x = evaluate(full, [origin.states[state] for state in problem.x], 0.0, x)
+            if not np.isfinite(to_axes(problem, x)).all():
+                raise InputError("the grid's axes are not finite there. Choose another point.")
+        columns.append(x)
+    return np.column_stack(columns)

@@ -1,0 +1,1 @@
+"""A solved value function: its queries, its feedback policy and its file."""

@@ -1,0 +1,19 @@
+"""How a value function was computed, and how far to trust it."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Diagnostics:
+    scheme: str  # "fd" or "sl"
+    monotone: bool
+    nodes: tuple[int, ...]
+    steps: int
+    errors: dict[str, float]  # at the initial state: "grid" (space and time) and "box"
+    point_errors: list[float]  # at each point of `at`
+    stopped: str  # "tolerance", "budget", "memory", or "nodes" where the user fixed the grid
+    residual: float  # mean of |U_t + H| along pilot paths, times the horizon
+    share_outside: float  # of pilot paths that leave the box
+    seconds: dict[str, float]  # "compile" and "solve"
+    memory: int  # bytes of grid arrays held at once
+    warnings: list[str]

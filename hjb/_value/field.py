@@ -1,0 +1,65 @@
+"""Values on a grid at saved times, as a function of time and the grid's coordinates."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hjb._grid import Grid
+from hjb._interpolation import VALUE, Interpolator
+from hjb._types import Floats
+from hjb._value.slices import Slices
+
+_BLEND_BELOW = 100  # nodes for each point: then mixing whole slices costs less than four lookups
+
+
+class Field:
+    """Cubic in time, or linear if `monotone`. Beyond the box it continues linearly."""
+
+    def __init__(self, grid: Grid, times: Floats, slices: Slices, monotone: bool) -> None:
+        self.grid, self.times, self.slices, self.monotone = grid, times, slices, monotone
+        self._interpolate = Interpolator(grid)
+        self._blended = functools.lru_cache(4)(functools.partial(_blend, slices))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Field, (self.grid, self.times, self.slices, self.monotone)
+
+    def __call__(
+        self, t: float, points: Floats, wanted: Sequence[tuple[int, int]] = (VALUE,)
+    ) -> Floats:
+        shares = self._shares(t, 0)
+        if len(shares) > 1 and self.grid.size < _BLEND_BELOW * points.shape[1]:
+            return self._interpolate(self._blended(shares), points, wanted)
+        return self._mixed(shares, points, wanted)
+
+    def rate(self, t: float, points: Floats) -> Floats:
+        """The derivative in time."""
+        return self._mixed(self._shares(t, 1), points, (VALUE,))[0]
+
+    def _mixed(
+        self, shares: Sequence[tuple[int, float]], points: Floats, wanted: Sequence[tuple[int, int]]
+    ) -> Floats:
+        parts = [share * self._interpolate(self.slices[k], points, wanted) for k, share in shares]
+        return np.sum(parts, axis=0)
+
+    def _shares(self, t: float, derivative: int) -> tuple[tuple[int, float], ...]:
+        """The slices that count at `t`, with their Lagrange weights."""
+        width = min(2 if self.monotone else 4, len(self.times))
+        first = int(np.searchsorted(self.times, t)) - width // 2
+        first = min(max(first, 0), len(self.times) - width)
+        times, shares = self.times[first : first + width].tolist(), []
+        for index, own in enumerate(times, first):
+            value, slope = 1.0, 0.0
+            for other in (time for time in times if time != own):
+                slope = (slope * (t - other) + value) / (own - other)
+                value *= (t - other) / (own - other)
+            shares.append((index, slope if derivative else value))
+        return tuple(pair for pair in shares if pair[1] != 0)
+
+
+def _blend(slices: Slices, shares: tuple[tuple[int, float], ...]) -> Floats:
+    total = shares[0][1] * slices[shares[0][0]]
+    for index, share in shares[1:]:
+        total += share * slices[index]
+    return total
