@@ -17,6 +17,7 @@ MAX_DEPTH = 40
 MAX_TERMS = 5_000
 MAX_EXPONENT = 1_000
 _LARGEST_EXACT_INTEGER = 1_000  # larger ones become floats, so no power builds a huge integer
+_LARGEST_EXACT_POWER = 16  # likewise, because SymPy multiplies whole powers out to learn their sign
 
 _TYPOGRAPHY = str.maketrans(
     dict.fromkeys("−–—‐‑‒", "-")
@@ -25,6 +26,7 @@ _TYPOGRAPHY = str.maketrans(
     | dict.fromkeys("\u200b\ufeff\u00ad", "")
 )
 _SUPERSCRIPT = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+_FRACTION = re.compile("[¼-¾⅐-⅞]")
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(rf"{_NUMBER}|{_NAME}|\*\*|\S")
@@ -33,6 +35,7 @@ _TOKEN = re.compile(rf"{_NUMBER}|{_NAME}|\*\*|\S")
 def normalise(text: str) -> str:
     """Undo what word processors and PDFs do to formulas."""
     text = _SUPERSCRIPT.sub(lambda match: f"^({match[0]})", text)
+    text = _FRACTION.sub(lambda match: f"({match[0]})", text)  # or x^½ would read as x^1/2
     return unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY).strip()
 
 
@@ -199,11 +202,20 @@ def _power(base: Expr, exponent: Expr) -> Expr:
         except (ValueError, OverflowError):
             what = "1/0" if base.is_zero else f"{float(base):g}^{float(exponent):g}"
             raise _not_finite(what) from None
+    if base.is_Number and base <= 0:
+        raise InputError(f"{float(base):g} to a varying power is undefined. Use a positive base.")
+    return _checked(base ** _harmless_exponent(exponent))
+
+
+def _harmless_exponent(exponent: Expr) -> Expr:
     if exponent.is_Number and abs(exponent) > MAX_EXPONENT:
-        raise InputError(f"the power {float(exponent):g} is beyond the limit of {MAX_EXPONENT}.")
-    if exponent.is_Rational and exponent.q > 2:
-        exponent = sympy.Float(exponent)  # exact roots send SymPy off to factorise
-    return _checked(base**exponent)
+        raise InputError(
+            f"the power {float(exponent):g} is beyond the limit of {MAX_EXPONENT}. Rescale it."
+        )
+    # Exact roots send SymPy off to factorise.
+    if exponent.is_Rational and (exponent.q > 2 or abs(exponent) > _LARGEST_EXACT_POWER):
+        return sympy.Float(exponent)
+    return exponent
 
 
 def _checked(expression: Expr) -> Expr:
@@ -221,5 +233,7 @@ def _checked(expression: Expr) -> Expr:
                 raise _not_finite("a constant in it")
             if node.is_Rational and max(abs(node.p), node.q) > _LARGEST_EXACT_INTEGER:
                 unwieldy[node] = sympy.Float(node)
+        if node.is_Pow and (exponent := _harmless_exponent(node.exp)) is not node.exp:
+            unwieldy[node] = _checked(node.base) ** exponent
         stack.extend((argument, depth + 1) for argument in node.args)
     raise InputError(f"written out it has more than {MAX_TERMS:,} terms. Simplify it.")

@@ -12,6 +12,7 @@ from hjb._input.expressions import normalise
 
 MAX_BYTES = 1_000_000
 
+_GUESSED = "cp1252"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -22,12 +23,17 @@ _MARKS = (
 _PIECE = re.compile(
     r"""(?P<kept>\#[^\n]*|\"\"\"(?:\\.|[^\\])*?\"\"\"|'''.*?'''|"(?:\\.|[^"\\\n])*"|'[^'\n]*')
       | "(?P<broken>[^"\n]*(?:\n[^"\n=\[\#]*)+)"
-      | [“„”‘](?P<curly>[^“”‘’"\n]*)[”“’"]
+      | [“„”‘](?P<curly>[^“„”‘’"\n]*)[”“’"]
+      | (?P<unclosed>["'][^\n]*)
       | (?P<number>(?<![\w.])[-+−–]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+−–]?[0-9]+)?
           (?:\ ?[×*]\ ?10(?:\^|\*\*)?[-+−–⁻]?[0-9⁰¹²³⁴⁵⁶⁷⁸⁹]+)?(?![\w.])|[-+−–]?∞|[−–]inf)
       | (?P<word>\w+)
       | (?P<space>[^\S\n]|[\u200b\ufeff])""",
     re.VERBOSE | re.DOTALL,
+)
+# tomllib takes quadratic time over the parts of a key, and Python over the digits of an integer.
+_EXCESSIVE = re.compile(
+    r"""(?:\.[ \t]*+(?:[\w-]++|"(?:\\.|[^"\\\n])*+"|'[^'\n]*+')[ \t]*+){32}|(?<!\w)[0-9]\w{400}"""
 )
 
 
@@ -40,11 +46,23 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"cannot be read ({error.strerror}). Check the path.") from None
     if len(data) > MAX_BYTES:
         raise InputError(f"is larger than the limit of {MAX_BYTES:,} bytes. Is it the right file?")
-    return parse_toml(_decode(data))
+    text, encoding = _decode(data)
+    try:
+        document = parse_toml(text)
+    except InputError as error:
+        if encoding != _GUESSED:
+            raise
+        raise InputError(f"{error} If its letters look wrong, save the file as UTF-8.") from None
+    if not document:
+        raise InputError("is empty. Was it saved?")
+    return document
 
 
 def parse_toml(text: str) -> dict[str, Any]:
     text = unicodedata.normalize("NFC", re.sub(r"\r\n?", "\n", text)).rstrip("\x1a")
+    if found := _EXCESSIVE.search(text):
+        line = text.count("\n", 0, found.start()) + 1
+        raise InputError(f"line {line}, {excerpt(found[0])}: this key or number is too long.")
     try:
         try:
             return tomllib.loads(text)
@@ -56,7 +74,7 @@ def parse_toml(text: str) -> dict[str, Any]:
         raise InputError("holds a value too long or too deeply nested to read.") from None
 
 
-def _decode(data: bytes) -> str:
+def _decode(data: bytes) -> tuple[str, str]:
     marked = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
     if marked:
         candidates = [marked]
@@ -64,14 +82,14 @@ def _decode(data: bytes) -> str:
         candidates = ["utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"]
     else:
         # Another code page read as 1252 changes every use of a name alike, so numbers are safe.
-        candidates = ["utf-8", "cp1252"]
+        candidates = ["utf-8", _GUESSED]
     for encoding in candidates:
         try:
             text = data.decode(encoding)
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
-            return text
+            return text, encoding
     raise InputError("is not a text file in an encoding we know. Save it as UTF-8 TOML.")
 
 
