@@ -12,6 +12,7 @@ from hjb._compile.rows import LANES, call, copy
 from hjb._types import Floats, Ints
 
 COORDINATE, INDEX, METRIC, CURVATURE = range(4)
+FACE_SHARE = 10  # extrapolation beyond a face looks back over this part of the axis
 Five = tuple[float, float, float, float, float]
 Weights = tuple[float, float, float, float, float, float, float]
 
@@ -48,6 +49,8 @@ def load_tile(
     for job in stencils.jobs:
         field = fields[source if job[0] < 0 else job[0]]
         differences(stencils, field, job[1], first, w[job[2]], w[job[3]], w[job[4]])
+        if job[0] < 0:
+            _outward_slopes(stencils, field, job[1], first, w[job[2]], w[job[3]])
 
 
 @part
@@ -103,16 +106,48 @@ def differences(
         return
     for n in range(count):
         back, forth, q = _steps(v0[n], v1[n], v2[n], v3[n], v4[n], v5[n], v6[n])
-        low, high = index[n] == 0.0, index[n] == last
-        agreed = minmod(q[3], q[4]) if low else minmod(q[1], q[0])
         q = _near_faces(q, index[n], last, weights[6])
-        agreed = weights[6] * agreed if last > 2.0 else q[2]
-        back, forth = forth - q[2] if low else back, back + q[2] if high else forth
-        behind, ahead, bent = _limited(back, forth, q, weights)
-        # Where the flow leaves the box, anything above a parabola's slope would be unstable.
-        behind = forth - 0.5 * agreed if low else behind
-        found = behind, back + 0.5 * agreed if high else ahead, bent
+        back = forth - q[2] if index[n] == 0.0 else back
+        forth = back + q[2] if index[n] == last else forth
+        found = _limited(back, forth, q, weights)
         slope[n], spread[n], bend[n] = _scaled(found, sign, metric[n], curvature[n])
+
+
+@part
+def _outward_slopes(
+    stencils: Stencils, field: Floats, axis: int, first: int, slope: Floats, spread: Floats
+) -> None:
+    """At a face, replace the slope that a flow out of the box meets.
+
+    Extrapolating from the last few cells is ill-posed in two or more states: the finer the grid,
+    the faster errors grow. A parabola through nodes a fixed share of the axis apart is not.
+    """
+    nodes, stride, start = (
+        stencils.layout[axis, 0],
+        stencils.layout[axis, 1],
+        stencils.layout[axis, 2],
+    )
+    count, repeat = min(LANES, stencils.size - first), min(stride, LANES)
+    index = stencils.tables[INDEX, _table_start(stencils.layout[axis], first) :]
+    line, apart = stencils.tables[COORDINATE, start:], max(1, nodes // FACE_SHARE)
+    if nodes < 4 or (stride >= LANES and 0.0 < index[0] < nodes - 2.0):
+        return
+    for inward in (1, -1):
+        end, jump = 0 if inward > 0 else nodes - 1, inward * apart
+        y0, y1 = line[end * repeat], line[(end + jump) * repeat]
+        y2, y3 = line[(end + 2 * jump) * repeat], line[(end + 3 * jump) * repeat]
+        r01, r12, r23 = 1.0 / (y1 - y0), 1.0 / (y2 - y1), 1.0 / (y3 - y2)
+        r02, r13 = (y1 - y0) / (y2 - y0), (y1 - y0) / (y3 - y1)
+        side, period = inward * stencils.sign, stride * nodes
+        for run in range((end * stride - first) % period - period, count, period):
+            for n in range(max(run, 0), min(run + stride, count)):
+                at = stencils.margin + first + n
+                v1, v2 = field[at + jump * stride], field[at + 2 * jump * stride]
+                near, middle = (v1 - field[at]) * r01, (v2 - v1) * r12
+                far = (field[at + 3 * jump * stride] - v2) * r23
+                bent = stencils.weights[6] * minmod((middle - near) * r02, (far - middle) * r13)
+                inner, outer = slope[n] + side * spread[n], near - bent
+                slope[n], spread[n] = 0.5 * (inner + outer), 0.5 * side * (inner - outer)
 
 
 @inline

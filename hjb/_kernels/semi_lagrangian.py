@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hjb._compile.jit import clip, kernel, part
+from hjb._compile.jit import clip, kernel, larger, part
 from hjb._compile.rows import LANES, call, copy, fill
 from hjb._compile.threads import claim, finish
 from hjb._kernels.differences import Stencils, load_tile, store_slopes
@@ -30,6 +30,7 @@ class Flow(NamedTuple):
     chances: Floats
     to_axes: int  # row function, or 0 if the coordinates are the states
     bounds: Floats
+    looks: Floats  # for each axis and end, how far back extrapolation looks; 0 on a thin axis
     noisy: Ints  # the controls that enter the noise
     steered: Ints  # the axes whose slopes the law takes
 
@@ -40,7 +41,7 @@ class Scratch(NamedTuple):
     paths: Floats
     weights: Floats
     cells: Ints
-    lanes: Ints
+    lanes: Ints  # two rows: those still searching, and those beyond the box
 
 
 def path_rows(flow: Flow) -> int:
@@ -103,7 +104,7 @@ def _best_outcome(
     out: Floats,
     count: int,
 ) -> None:
-    states, controls, lanes = flow.states, flow.controls, scratch.lanes
+    states, controls, lanes = flow.states, flow.controls, scratch.lanes[0]
     w, start = scratch.tile[2 * states + 3 :], scratch.search
     u, near = w[law.control_row :], start[states + controls :]
     far, totals = near[controls:], near[2 * controls :]
@@ -188,7 +189,7 @@ def _outcome(
     """
     states, size = flow.states, flow.states + flow.controls + 1
     middle, end, points = scratch.paths, scratch.paths[size:], scratch.paths[2 * size :]
-    work, found = scratch.paths[3 * size :], points[states]
+    inner, work, found = scratch.paths[3 * size :], scratch.paths[4 * size :], points[states]
     for row in range(size - 1):
         copy(start[row], work[row] if row >= states else middle[row], count)
     fill(middle[states], 0.0, count)
@@ -209,6 +210,7 @@ def _outcome(
             for row in range(states):
                 copy(end[row], points[row], count)
         slopes = look and branch == 0
+        strays = _retreat(lattice, flow.looks, points, inner, count)
         locate(lattice, points, 1 * slopes, scratch.weights, scratch.cells, count)
         for k in range(-1, len(flow.steered) if slopes else 0):
             along, row = (-1, found) if k < 0 else (flow.steered[k], w[states + k])
@@ -217,9 +219,61 @@ def _outcome(
                 fill(w[states + len(flow.steered) + k], 0.0, count)
         if slopes:
             _stage(flow, end, end, 0.0, w, count)
+        if strays:
+            _extrapolate(lattice, values, inner, scratch, found, count)
         chance, cost = flow.chances[branch], end[states]
         for n in range(count):
             out[n] += chance * (cost[n] + found[n])
+
+
+@part
+def _retreat(lattice: Lattice, looks: Floats, points: Floats, inner: Floats, count: int) -> bool:
+    """Move points onto the box, and say whether any moved.
+
+    `inner` gets a second point on the line by which each came back, and then the ratio of the
+    distance outside to the distance inside. Why it is far in: see `differences._outward_slopes`.
+    """
+    axes, strays = len(looks), 0
+    ratio = inner[axes]
+    fill(ratio, 0.0, count)
+    for axis in range(axes):
+        size, start, y, excess = (
+            lattice.layout[axis, 0],
+            lattice.layout[axis, 2],
+            points[axis],
+            inner[axis],
+        )
+        lower, upper = lattice.nodes[start], lattice.nodes[start + size - 1]
+        if looks[axis, 0] == 0.0:
+            fill(excess, 0.0, count)
+            continue
+        below, above, most = -1.0 / looks[axis, 0], 1.0 / looks[axis, 1], upper - lower
+        for n in range(count):
+            kept = clip(y[n], lower, upper)
+            excess[n], y[n] = clip(y[n] - kept, -most, most), kept
+            ratio[n] = larger(excess[n] * (above if excess[n] > 0.0 else below), ratio[n])
+            strays += excess[n] != 0.0
+    for axis in range(axes if strays else 0):
+        for n in range(count):
+            inner[axis, n] = points[axis, n] - inner[axis, n] / ratio[n]
+    return strays > 0
+
+
+@part
+def _extrapolate(
+    lattice: Lattice, values: Floats, inner: Floats, scratch: Scratch, found: Floats, count: int
+) -> None:
+    axes, lanes, strays = len(lattice.layout), scratch.lanes[1], 0
+    ratio = inner[axes]
+    for n in range(count):
+        lanes[strays] = n
+        strays += ratio[n] > 0.0
+    for axis in range(axes):
+        _pack(inner[axis], lanes, inner[axis], strays)
+    locate(lattice, inner, 0, scratch.weights, scratch.cells, strays)
+    combine(lattice, values, -1, -1, scratch.weights, scratch.cells, inner[0], strays)
+    for k in range(strays):
+        found[lanes[k]] += ratio[lanes[k]] * (found[lanes[k]] - inner[0, k])
 
 
 @part

@@ -18,7 +18,7 @@ from hjb._control import Feedback, feedback
 from hjb._grid import Grid
 from hjb._hamiltonian import grid_terms
 from hjb._interpolation import cell_block, lattice_of
-from hjb._kernels.differences import Stencils
+from hjb._kernels.differences import FACE_SHARE, Stencils
 from hjb._kernels.interpolate import scratch_rows
 from hjb._kernels.semi_lagrangian import STEP_TIMES, Flow, Scratch, follow, path_rows, search_rows
 from hjb._problem import Problem
@@ -44,7 +44,12 @@ def cubature(motions: int) -> tuple[Floats, Floats]:
     return math.sqrt(3) * np.array([np.zeros(motions), *axes, *diagonals]), np.array(chances)
 
 
-def _flow(problem: Problem, columns: list[Column], rule: Feedback | None) -> Flow:
+def _looks(line: Floats) -> tuple[float, float]:
+    apart = max(1, len(line) // FACE_SHARE)
+    return (line[apart] - line[0], line[-1] - line[-1 - apart]) if len(line) > 3 else (0.0, 0.0)
+
+
+def _flow(problem: Problem, grid: Grid, columns: list[Column], rule: Feedback | None) -> Flow:
     """The drift and `columns` under the feedback `rule`; or, without one, `columns` alone."""
     controls = problem.u if rule else []
     inputs, axes = [*problem.x, *controls], [axis.value for axis in problem.coordinates]
@@ -61,6 +66,7 @@ def _flow(problem: Problem, columns: list[Column], rule: Feedback | None) -> Flo
         chances=chances,
         to_axes=row_function(problem, problem.x, axes) if problem.has_own_axes else 0,
         bounds=problem.state_bounds,
+        looks=np.array([_looks(line) for line in grid.nodes]),
         noisy=np.array(noisy, dtype=np.int64),
         steered=np.array(rule.axes if rule else [], dtype=np.int64),
     )
@@ -77,8 +83,8 @@ class SemiLagrangian(Scheme):
             LineDiffusion(problem, grid, axis, columns, monotone)
             for axis, columns in noise.aligned.items()
         ]
-        self._steered = _flow(problem, noise.controlled, rule)
-        self._oblique = _flow(problem, noise.oblique, None) if noise.oblique else None
+        self._steered = _flow(problem, grid, noise.controlled, rule)
+        self._oblique = _flow(problem, grid, noise.oblique, None) if noise.oblique else None
         self._lattice = lattice_of(grid)
         self._scratch = [
             Scratch(
@@ -87,7 +93,7 @@ class SemiLagrangian(Scheme):
                 paths=block(path_rows(self._steered)),
                 weights=block(scratch_rows(self._lattice)),
                 cells=cell_block(self._lattice),
-                lanes=np.zeros(WIDTH, dtype=np.int64),
+                lanes=np.zeros((2, WIDTH), dtype=np.int64),
             )
             for _ in range(thread_count())
         ]
