@@ -221,7 +221,7 @@ def _harmless_exponent(exponent: Expr) -> Expr:
 def _checked(expression: Expr) -> Expr:
     """The expression, once its size and constants are known to be harmless."""
     stack = [(expression, 0)]
-    unwieldy = {}
+    unwieldy: dict[Expr, Expr] = {}
     for _ in range(MAX_TERMS):
         if not stack:
             return expression.xreplace(unwieldy)

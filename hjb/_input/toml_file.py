@@ -4,6 +4,7 @@ import codecs
 import re
 import tomllib
 import unicodedata
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -55,6 +56,13 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{error} If its letters look wrong, save the file as UTF-8.") from None
     if not document:
         raise InputError("is empty. Was it saved?")
+    if encoding == _GUESSED:
+        warnings.warn(
+            f"{path} is not UTF-8, and was read as Windows-1252. If its letters look wrong, save "
+            "it as UTF-8.",
+            UnicodeWarning,
+            stacklevel=2,
+        )
     return document
 
 

@@ -74,13 +74,18 @@ def test_the_clean_file(load):
         (codecs.BOM_UTF32_LE, "utf-32-le"),
         (b"", "utf-16-le"),
         (b"", "utf-16-be"),
-        (b"", "cp1252"),
     ],
 )
 def test_encodings_and_line_ends(load, mark, encoding, newline):
     assert meaning(load(mark + CLEAN.replace("\n", newline).encode(encoding))) == meaning(
         load(CLEAN)
     )
+
+
+def test_a_windows_code_page_is_read_and_the_guess_is_owned_up_to(load):
+    with pytest.warns(UnicodeWarning, match=r"model\.toml .* Windows-1252"):
+        problem = load(edited("-beta*S*I", "–beta×S×I").encode("cp1252"))
+    assert meaning(problem) == meaning(load(CLEAN))
 
 
 @pytest.mark.parametrize(
