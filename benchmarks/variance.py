@@ -1,4 +1,4 @@
-"""The paths that the control variate saves in measuring the proxy's gap."""
+"""The paths that the control variates save in measuring the proxy's gap."""
 
 from harness import Row, best_time
 
@@ -23,7 +23,7 @@ def measure():
     )
     note = (
         f"sigma = 0.45; gap {gap:.3e}; from the variances of {paths:,} paths; a path with the "
-        f"control variate takes {slower:.1f} times as long"
+        f"value function as guide takes {slower:.1f} times as long"
     )
     work = "The proxy's gap on SVIR to a standard error of 1%"
     return [Row(work, "plain paired mean", ours, theirs, "paths", theirs / ours, 100, note)]

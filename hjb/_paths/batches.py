@@ -11,6 +11,7 @@ from hjb._paths.increments import merged, normals
 from hjb._paths.mesh import COARSENING, Mesh
 from hjb._paths.moments import Moments
 from hjb._paths.policies import Policy
+from hjb._paths.regression import polynomials, without_fit
 from hjb._paths.workers import Tick, ignore
 from hjb._problem import Problem
 from hjb._types import Floats
@@ -66,15 +67,20 @@ def run_batch(batch: Batch, tick: Tick = ignore) -> Summary:
                 record.add(saved)
         tick(1 / (batch.mesh.steps + 2))
     plain = np.array([ensemble.cost for ensemble in ensembles])
-    cost = plain - [ensemble.variate for ensemble in ensembles]
+    guided = plain - [ensemble.variate for ensemble in ensembles]
     coarse, jumps = _coarse_run(batch)
     outlook = np.array([record.outlook for record in records])
-    outlook[:, -1] = cost[:, :_SUBSET]
-    moments = {}
-    for prefix, values in (("", cost), ("plain_", plain), ("coarse_", coarse - cost[:, :_SUBSET])):
+    outlook[:, -1] = guided[:, :_SUBSET]
+    terms = polynomials(batch.mesh.noise_edges, _normals(batch, batch.paths))
+    estimates = {
+        "plain_": plain,
+        "": without_fit(guided, terms),
+        "coarse_": coarse - guided[:, :_SUBSET],
+    }
+    moments = {"gap_by_time": Moments.of(without_fit(_gaps(batch, outlook), terms))}
+    for prefix, values in estimates.items():
         moments[f"{prefix}cost"] = Moments.of(values)
-        moments[f"{prefix}gap"] = Moments.of(batch.problem.sign * (values - values[0]))
-    moments["gap_by_time"] = Moments.of(batch.problem.sign * (outlook - outlook[0]))
+        moments[f"{prefix}gap"] = Moments.of(_gaps(batch, values))
     totals = [record.totals() for record in records]
     return Summary(
         moments,
@@ -83,6 +89,10 @@ def run_batch(batch: Batch, tick: Tick = ignore) -> Summary:
         np.array([record.fans for record in records]),
         np.array([record.samples for record in records]),
     )
+
+
+def _gaps(batch: Batch, costs: Floats) -> Floats:
+    return batch.problem.sign * (costs - costs[0])
 
 
 def _ensembles(batch: Batch, paths: int) -> list[Ensemble]:

@@ -44,7 +44,7 @@ def evaluate(
 
     By `policy`, each with a standard error NAME_se:
         cost, gap: a positive gap is worse than the first policy, also when maximising
-        plain_cost, plain_gap: the same without the guide
+        plain_cost, plain_gap: the same without control variates
         cost_bias, gap_bias: what the time step adds to `cost` and `gap`
         gap_by_time (elapsed): the gap in the cost so far plus the guide's cost to come
     By `policy`, without one:

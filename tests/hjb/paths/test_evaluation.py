@@ -12,6 +12,7 @@ from hjb import ComputationError, InputError
 from hjb._paths.batches import BATCH
 from hjb._paths.evaluation import evaluate
 from hjb._paths.moments import Moments
+from hjb._paths.regression import without_fit
 from hjb._paths.simulation import simulate
 
 TWO = {"firm": {"u": "-1.2*x"}, "soft": {"u": "-0.3*x"}}
@@ -79,9 +80,24 @@ def test_the_guide_is_found_behind_a_policy(regulator, linear_feedback):
 
 def test_standard_errors_cover_the_truth(regulator, linear_feedback):
     exact = linear_feedback(regulator, 1.2).exact
-    runs = [evaluate(regulator, TWO, paths=400, steps=12, seed=k).isel(policy=0) for k in range(40)]
+    runs = [
+        evaluate(regulator, TWO, paths=1000, steps=60, seed=k).isel(policy=0) for k in range(40)
+    ]
     scores = np.array([(run.cost - exact) / run.cost_se for run in runs])
     assert 0.7 < np.sqrt((scores**2).mean()) < 1.4
+
+
+def test_a_smooth_cost_is_sharpened_even_without_a_guide(scalar):
+    result = evaluate(scalar(s0=1, x=0, q=1), {"none": {}})
+    assert abs(result.cost - 0.5) < 3.5 * result.cost_se
+    assert result.cost_se < result.plain_cost_se / 30
+
+
+def test_the_regression_adds_no_bias():
+    # Fitted and applied to the same 40 paths, it would be low by about a tenth.
+    z = np.random.default_rng(0).normal(size=(3000, 40))
+    means = [without_fit(row**4, np.array([row, row**2 - 1])).mean() for row in z]
+    assert np.mean(means) == pytest.approx(3, abs=3.5 * np.std(means) / np.sqrt(len(z)))
 
 
 def test_threads_and_maps_change_nothing(regulator, linear_feedback, monkeypatch):
@@ -106,7 +122,7 @@ def test_a_path_does_not_depend_on_how_many_there_are(regulator):
     assert few.states == pytest.approx(many.states[..., :5], rel=1e-13)
     assert len(np.unique(many.cost[-1])) == BATCH + 600
     result = evaluate(regulator, TWO, paths=BATCH + 600, steps=40).sel(policy="firm")
-    assert result.cost == pytest.approx(many.cost[-1].mean(), rel=1e-13)
+    assert result.plain_cost == pytest.approx(many.cost[-1].mean(), rel=1e-13)
     assert result.mean_controls.values == pytest.approx(many.controls.mean(axis=-1).T)
     assert (result.sample_states.values == many.states[..., :100].transpose(1, 2, 0)).all()
 

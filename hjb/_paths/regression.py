@@ -1,0 +1,63 @@
+"""A second control variate: polynomials in the slowest modes of the Brownian paths.
+
+The guide takes out the luck in a path's cost, but how much a policy loses by its errors depends on
+the path too. That is mostly a smooth function of these few modes.
+"""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermevander
+
+from hjb._types import Floats
+
+_MODES = 6  # in all, shared among the Brownian motions
+_CUBIC_MODES = 3
+_PATHS_PER_TERM = 10
+
+
+def polynomials(edges: Floats, drawn: Iterator[Floats]) -> Floats:
+    """(terms, paths): products of Hermite polynomials, whose means are exactly zero."""
+    modes = _modes(edges, drawn)
+    hermite = hermevander(modes, 3)
+    terms = [
+        np.prod([hermite[mode, :, factors.count(mode)] for mode in sorted(set(factors))], axis=0)
+        for degree, among in ((1, _MODES), (2, _MODES), (3, _CUBIC_MODES))
+        for factors in itertools.combinations_with_replacement(range(len(modes))[:among], degree)
+    ]
+    return np.reshape(terms, (len(terms), modes.shape[1]))
+
+
+def _modes(edges: Floats, drawn: Iterator[Floats]) -> Floats:
+    """Independent standard normals: the leading Karhunen-Loève coefficients, slowest first."""
+    first = next(drawn)
+    motions, paths = first[:_MODES].shape
+    if not motions:
+        return first
+    phases = np.pi * (edges[:-1] + edges[1:]) / (2 * edges[-1])
+    waves = np.cos(np.outer(phases, np.arange(_MODES // motions) + 0.5))
+    weights = np.linalg.qr(waves * np.sqrt(np.diff(edges))[:, None]).Q
+    modes = np.zeros((weights.shape[1], motions, paths))
+    for row, normals in zip(weights, itertools.chain([first], drawn), strict=False):
+        modes += row[:, None, None] * normals[:motions]
+    return modes.reshape(-1, paths)
+
+
+def without_fit(values: Floats, terms: Floats) -> Floats:
+    """`values` (..., paths) less their regression on `terms`, with the same expected value.
+
+    Each half of the paths takes its coefficients from the other half, so the fit adds no bias.
+    """
+    paths = values.shape[-1]
+    if not len(terms) or paths < 2 * _PATHS_PER_TERM * len(terms):
+        return values
+    halves, result = (slice(paths // 2), slice(paths // 2, paths)), values.copy()
+    for fitted, corrected in (halves, halves[::-1]):
+        # Unlike BLAS, einsum adds in the same order for every row and any number of threads.
+        centred = terms[:, fitted] - terms[:, fitted].mean(axis=1, keepdims=True)
+        inverse = np.linalg.inv(np.einsum("ip,jp->ij", centred, centred))
+        products = np.einsum("...p,jp->...j", values[..., fitted], centred)
+        coefficients = np.einsum("...j,ij->...i", products, inverse)
+        result[..., corrected] -= np.einsum("...i,ip->...p", coefficients, terms[:, corrected])
+    return result
