@@ -12,7 +12,7 @@ from studies._figures import labels, style
 from studies._figures.data import Names, chosen, listed, ranked
 from studies._figures.keys import checked
 from studies._figures.style import Panels, Result, Target
-from studies._results import Comparison
+from studies._results import Comparison, StudyResult
 
 VIEWS = ("distribution", "tail")
 
@@ -47,7 +47,7 @@ def plot_costs(
             [line] = panel.plot(*_curve(comparison, name, view), **look)
             entries[labels.policy(name, [comparison])] = line
         _finish(panel, view)
-        if len(comparisons) > 1:
+        if isinstance(result, StudyResult) and len(result.comparisons) > 1:
             panel.set_title(labels.scenario(comparison))
     sheet.label_x(labels.cost(comparisons[0].problem, "a path's "))
     sheet.legend(entries)
@@ -68,7 +68,7 @@ def _curve(comparison: Comparison, policy: str, view: str) -> tuple[np.ndarray, 
 
 
 def _finish(ax: Axes, view: str) -> None:
-    if 0 < ax.dataLim.xmin < ax.dataLim.xmax / 300:
+    if 0 < ax.dataLim.xmin < ax.dataLim.xmax / 50:
         ax.set_xscale("log")
         labels.log_ticks(ax.xaxis, 5)
     else:

@@ -90,20 +90,37 @@ def ranked(comparison: Comparison) -> list[str]:
     return [name for name, s in comparison.scores.items() if s.standing != "uses future noise"]
 
 
+def has_scale(comparisons: list[Comparison]) -> bool:
+    """Whether gaps and errors can be shares of the reference's cost: it may be zero."""
+    return all(c.scores[ranked(c)[0]].cost != 0 for c in comparisons)
+
+
+def last_switch(comparison: Comparison, control: int = 0) -> float:
+    """When the deterministic optimum's last arc starts; zero if it has only one."""
+    arcs = list(comparison.optimum.arcs.values()) if comparison.optimum else []
+    return arcs[control][-1][0] if arcs else 0.0
+
+
 def default_sources(comparison: Comparison) -> list[str]:
     return ranked(comparison) or list(NOISELESS)
+
+
+def _of_policy(comparison: Comparison, name: str, policy: str) -> Floats:
+    """One policy's part of a variable. Figures ask hundreds of times, and `sel` is slow."""
+    assert comparison.evaluation is not None
+    variables = comparison.evaluation.variables
+    index = variables["policy"].values.tolist().index(policy)
+    return variables[name].isel(policy=index, missing_dims="ignore").values
 
 
 def sample_paths(comparison: Comparison, source: str) -> Paths:
     """Some paths under a policy, or the one path of a source without noise."""
     if source in ranked(comparison):
-        assert comparison.evaluation is not None
-        own = comparison.evaluation.sel(policy=source)
         return Paths(
-            own["elapsed"].values,
-            own["sample_states"].transpose("elapsed", "state", "sample").values,
-            own["sample_controls"].transpose("elapsed", "control", "sample").values,
-            own["sample_cost"].transpose("elapsed", "sample").values,
+            _of_policy(comparison, "elapsed", source),
+            np.moveaxis(_of_policy(comparison, "sample_states", source), -1, 0),
+            np.moveaxis(_of_policy(comparison, "sample_controls", source), -1, 0),
+            _of_policy(comparison, "sample_cost", source).T,
         )
     others = dict(comparison.noiseless)
     if "none" in others:
@@ -148,6 +165,8 @@ def course(comparison: Comparison, source: str, shown: str) -> Course:
     if source not in ranked(comparison) or shown not in problem.state_names + problem.control_names:
         return Course.of(paths.times, samples)
     assert comparison.evaluation is not None
-    own = comparison.evaluation.sel({"policy": source, kind: shown})
-    quantiles = own[f"{kind}s"].transpose("quantile", "elapsed").values
-    return Course(paths.times, own[f"mean_{kind}s"].values, quantiles, samples, own.attrs["paths"])
+    row = (problem.state_names if kind == "state" else problem.control_names).index(shown)
+    mean, fan = (
+        _of_policy(comparison, name, source)[row] for name in (f"mean_{kind}s", f"{kind}s")
+    )
+    return Course(paths.times, mean, fan, samples, comparison.evaluation.attrs["paths"])

@@ -5,7 +5,7 @@ import math
 from matplotlib.figure import Figure
 
 from studies._figures import labels, style
-from studies._figures.data import Names, chosen, ranked
+from studies._figures.data import Names, chosen, has_scale, ranked
 from studies._figures.keys import checked
 from studies._figures.style import Panels, Result, Target
 from studies._results import Z95, Comparison
@@ -18,7 +18,8 @@ def plot_errors(result: Result, *, ax: Target = None, scenarios: Names = None) -
     """Sampling, time-step and grid errors as shares of the cost, in a panel for each scenario."""
     comparisons = chosen(result, scenarios, lambda c: bool(ranked(c)), "simulated policies")
     colours = style.policy_colours(result)
-    budgets = [_budget(comparison, colours) for comparison in comparisons]
+    relative, problem = has_scale(comparisons), comparisons[0].problem
+    budgets = [_budget(comparison, colours, relative) for comparison in comparisons]
     rows = list(dict.fromkeys(row for budget in budgets for row in budget))
     sizes = [size for budget in budgets for size, _ in budget.values() if 0 < size < math.inf]
     high = max(sizes, default=1.0)
@@ -38,11 +39,13 @@ def plot_errors(result: Result, *, ax: Target = None, scenarios: Names = None) -
         panel.tick_params(axis="y", length=0)
         labels.log_ticks(panel.xaxis, 3)
         panel.set_title(labels.scenario(comparisons[index], 26))
-    sheet.label_x(f"share of the {labels.objective(comparisons[0].problem)}")
+    sheet.label_x(f"share of the {labels.objective(problem)}" if relative else labels.cost(problem))
     return sheet.figure
 
 
-def _budget(comparison: Comparison, colours: dict[str, str]) -> dict[str, tuple[float, str]]:
+def _budget(
+    comparison: Comparison, colours: dict[str, str], relative: bool
+) -> dict[str, tuple[float, str]]:
     """The size and colour of each bar."""
     first, *others = ranked(comparison)
     reference, what = comparison.scores[first], labels.objective(comparison.problem)
@@ -58,5 +61,5 @@ def _budget(comparison: Comparison, colours: dict[str, str]) -> dict[str, tuple[
     if solution := comparison.solutions.get(first):
         bars |= {f"value: {part}": (size, _GRID_ERROR) for part, size in solution.errors.items()}
         bars[f"value against simulated {what}"] = solution.value - reference.cost, colours[first]
-    total = abs(reference.cost) or math.nan
+    total = abs(reference.cost) if relative else 1.0
     return {row: (abs(size) / total, colour) for row, (size, colour) in bars.items()}

@@ -13,7 +13,7 @@ from matplotlib.ticker import FixedLocator, NullLocator
 
 from hjb._errors import unknown
 from studies._figures import labels, style
-from studies._figures.data import Names, chosen, listed, ranked
+from studies._figures.data import Names, chosen, has_scale, listed, ranked
 from studies._figures.keys import checked
 from studies._figures.style import Panels, Result, Target
 from studies._results import Comparison
@@ -47,6 +47,7 @@ def plot_gaps(
 ) -> Figure:
     """How much worse each policy is than the reference, with 95% intervals."""
     comparisons = chosen(result, scenarios, lambda c: len(ranked(c)) > 1, "compared policies")
+    relative = relative and has_scale(comparisons)
     wanted, colours = listed(policies), style.policy_colours(result)
     known = dict.fromkeys(name for c in comparisons for name in ranked(c))
     for name in wanted:
@@ -76,6 +77,7 @@ def plot_ladder(result: Result, *, ax: Target = None, scenarios: Names = None) -
     """Each reduction's policy on the full model, beside the proxy: a panel for each scenario."""
     comparisons = chosen(result, scenarios, lambda c: bool(c.solutions), "a solved HJB equation")
     colours = style.policy_colours(result)
+    relative = has_scale(comparisons)
     tallest = max(len(c.solutions) for c in comparisons) + 1
     sheet = Panels(ax, len(comparisons), 1, height=_ROW_HEIGHT * tallest + 0.55)
     entries: dict[str, Artist] = {}
@@ -83,13 +85,13 @@ def plot_ladder(result: Result, *, ax: Target = None, scenarios: Names = None) -
         rows = []
         for name, solution in sorted(comparison.solutions.items(), key=lambda s: len(s[1].nodes)):
             label = f"{labels.plain(solution.reduction)} ({'×'.join(map(str, solution.nodes))})"
-            rows.append(_gap_row(comparison, name, label, colours[name], relative=True))
+            rows.append(_gap_row(comparison, name, label, colours[name], relative))
         if "proxy" in comparison.scores:
             label = labels.policy("proxy", [comparison])
-            rows.append(_gap_row(comparison, "proxy", label, colours["proxy"], relative=True))
-        entries |= _draw_rows(panel, rows, percent=True)
+            rows.append(_gap_row(comparison, "proxy", label, colours["proxy"], relative))
+        entries |= _draw_rows(panel, rows, percent=relative)
         panel.set_title(labels.scenario(comparison, 90))
-    sheet.label_x(_gap_label(comparisons, "", relative=True))
+    sheet.label_x(_gap_label(comparisons, "", relative))
     sheet.legend(entries)
     return sheet.figure
 

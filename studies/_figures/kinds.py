@@ -180,8 +180,8 @@ KINDS = {
         plot_gradient,
         _BOTH_LAWS,
         _check_gradient,
-        "Where the gap arises. Along the proxy's paths the gradient of the value function departs "
-        "from the costate that stands in for it, so the two controls differ and the gap grows.",
+        "Where the gap arises: along the proxy's paths, the gradient of the value function against "
+        "the costate that stands in for it, the difference that makes to the control, and the gap.",
     ),
     "errors": Kind(
         plot_errors,

@@ -16,6 +16,7 @@ from studies._results import Comparison
 from studies._show.notation import latex_name
 
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_FIRST_EAST_ASIAN = "\u2e80"
 _BUILT_IN = {
     "optimum": "deterministic optimum",
     "uncontrolled": "no control, no noise",
@@ -31,15 +32,17 @@ def plain(text: str, width: int = 60) -> str:
     return "\n".join(lines).replace("$", r"\$")
 
 
-def symbol(name: str) -> str:
-    """A name that the problem file's checks have passed, set as mathematics."""
-    return f"${latex_name(name)}$" if re.fullmatch(r"[\w,]+", name) else plain(name)
+def symbol(name: str, beside: str = "") -> str:
+    """A name set as mathematics, unless it or the text `beside` it needs a fallback font."""
+    if re.fullmatch(r"[\w,]+", name) and max(name + beside) < _FIRST_EAST_ASIAN:
+        return f"${latex_name(name)}$"
+    return plain(name)
 
 
 def formula(text: str, problem: Problem) -> str:
     """An expression that has been parsed, with its names set as mathematics."""
     spaced = re.sub(r"\s+", " ", normalise(text)).replace("**", "^").replace("*", "·")
-    return re.sub(r"\w+", lambda m: symbol(m[0]) if m[0] in problem.names else m[0], spaced)
+    return re.sub(r"\w+", lambda m: symbol(m[0], text) if m[0] in problem.names else m[0], spaced)
 
 
 def _with_units(text: str, units: str, width: int) -> str:
@@ -56,8 +59,8 @@ def quantity(name: str, problem: Problem, width: int = 22) -> str:
         return _with_units("time", problem.file.time_units, width)
     variables = {variable.name: variable for variable in (*problem.states, *problem.controls)}
     if name in variables:
-        words = plain(variables[name].label, width)
-        return _with_units(f"{words} {symbol(name)}".strip(), variables[name].units, width)
+        words, units = plain(variables[name].label, width), variables[name].units
+        return _with_units(f"{words} {symbol(name, words + units)}".strip(), units, width)
     if name == "cost" and name not in problem.names:
         return cost(problem, "accumulated ", width)
     if name == "running_cost" and name not in problem.names:
@@ -99,9 +102,10 @@ def scenario(comparison: Comparison, width: int = 44) -> str:
     """A scenario's label, in which each `name = number` is set as mathematics, on one line."""
 
     def typeset(setting: re.Match[str]) -> str:
-        if setting[1] not in comparison.problem.names:
+        if setting[1] not in comparison.problem.names and len(setting[1].rstrip("0123456789")) > 1:
             return f"{setting[1]} = {setting[2]}"
-        return f"{symbol(setting[1])} = {number(float(setting[2].replace(',', '')), 6)}"
+        value = float(setting[2].replace(",", ""))
+        return f"{symbol(setting[1], comparison.label)} = {number(value, 6)}"
 
     return _SETTING.sub(typeset, plain(_SETTING.sub(r"\1=\2", comparison.label), width))
 

@@ -18,7 +18,7 @@ from studies._results import Comparison
 
 Field = Callable[[float, Floats], Floats]  # of time and states, with points along the last axis
 
-_POINTS = 64
+_POINTS = 112
 _OUTSIDE: dict[str, Any] = {
     "facecolor": "none",
     "hatch": "xxxx",
@@ -59,6 +59,8 @@ class Plane:
         self.y = y or spare.pop(0)
         self.x = x or (spare[0] if spare else "t")
         self.over_time = self.x == "t"
+        if not (x or y or self.over_time):
+            self.x, self.y = sorted([self.x, self.y], key=names.index)
         # At the horizon itself a control has no effect, and so no meaning.
         self.spans["t"] = (0.0, self.problem.horizon * (1 - 1e-3))
         self.across, self.up = (np.linspace(*self.spans[n], _POINTS) for n in (self.x, self.y))
@@ -74,7 +76,7 @@ class Plane:
         margin = 0.25 * (high - low) or 0.25 * abs(high) or 1.0
         low, high = max(low - margin, state.bounds[0]), min(high + margin, state.bounds[1])
         # The margin is there for context, and is no use beyond the grid.
-        line = np.linspace(low, high, 4 * _POINTS)
+        line = np.linspace(low, high, 2 * _POINTS)
         times = np.linspace(0, self.problem.horizon, 9)
         covered = np.any(
             [self.value_function.contains(self._line(t, index, line), t) for t in times], 0

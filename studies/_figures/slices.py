@@ -16,13 +16,11 @@ from matplotlib.lines import Line2D
 from hjb._errors import unknown
 from hjb._types import Floats
 from studies._figures import labels, style
-from studies._figures.data import Names, chosen, listed, only
+from studies._figures.data import Names, chosen, last_switch, listed, only
 from studies._figures.keys import checked
 from studies._figures.plane import Field, Plane
 from studies._figures.style import Panels, Result, Target
 from studies._results import Comparison
-
-DEFAULT_TIME = 0.25  # of the horizon
 
 _FRAME_DPI = 130
 
@@ -56,12 +54,25 @@ def plot_slice(
     policies also get a panel of their difference.
     """
     comparison = sliced(result, scenarios)
-    when = DEFAULT_TIME * comparison.problem.horizon if time is None else time
+    when = telling_time(comparison) if time is None else time
     return Film(Plane(comparison, x, y), [when], show, policies, ax).figure
 
 
 def sliced(result: Result, scenarios: Names) -> Comparison:
     return only(chosen(result, scenarios, lambda c: bool(c.value_function), "a value function"))
+
+
+def telling_time(comparison: Comparison) -> float:
+    """A round time at which the policies differ: where the gap grows fastest, or at a switch."""
+    horizon, evaluation = comparison.problem.horizon, comparison.evaluation
+    proxy = comparison.scores.get("proxy")
+    if evaluation is not None and proxy and proxy.standing == "worse":
+        gap, edges = evaluation["gap_by_time"].sel(policy="proxy"), np.linspace(0, horizon, 21)
+        steepest = np.diff(np.interp(edges, gap["elapsed"].values, gap.values)).argmax()
+        middle = float(edges[steepest : steepest + 2].mean())
+    else:
+        middle = min(last_switch(comparison) or horizon / 4, 0.975 * horizon)
+    return next(near for digits in (2, 3) if (near := float(f"{middle:.{digits}g}")) < horizon)
 
 
 def laws(comparison: Comparison) -> dict[str, Field]:
@@ -163,6 +174,7 @@ class Film:
         labels.linear_ticks(bar.ax.yaxis, 4)
         plane.draw_path(ax, style.INK, halo=True)
         [dot] = ax.plot([], [], "o", markersize=4.5, color="white", mec=style.INK, clip_on=False)
+        dot.set_in_layout(False)
         plane.label(ax)
         ax.set_title(layer.title)
         self.images.append(image)

@@ -16,6 +16,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_hex, to_rgb
 from matplotlib.figure import Figure
+from matplotlib.font_manager import get_font_names
 
 from hjb._errors import InputError
 from studies._results import Comparison, StudyResult
@@ -51,8 +52,12 @@ OTHER_COLOURS = [
     *("#44AA99", "#CC6677", "#117733", "#AA4499", "#663300"),
 ]
 
+_EAST_ASIAN_FONTS = {
+    *("Arial Unicode MS", "Microsoft YaHei", "Noto Sans CJK JP"),
+    *("PingFang SC", "WenQuanYi Zen Hei"),
+}
 _SETTINGS: dict[Any, Any] = {
-    "font.family": "DejaVu Sans",
+    "font.family": ["DejaVu Sans", *sorted(_EAST_ASIAN_FONTS & set(get_font_names()))[:1]],
     "font.size": 8,
     "text.usetex": False,
     "text.parse_math": True,
@@ -159,10 +164,10 @@ class Panels:
             return
         widths = [_legend_width(label) for label in labels]
         room = self.figure.get_figwidth()
-        if self.spare and len(labels) <= 9 and max(widths) <= room / self.columns:
+        if self.spare and len(labels) <= 9 and max(widths) <= 1.05 * room / self.columns:
             hole = self.figure.add_subplot(self.spare)
             hole.set_axis_off()
-            hole.legend(handles, labels, loc="center left", borderaxespad=0).set_in_layout(False)
+            hole.legend(handles, labels, loc="center right", borderaxespad=0.5).set_in_layout(False)
             return
         rows = next(
             (n for n in range(1, len(labels)) if _total_width(widths, n) <= room), len(labels)

@@ -16,7 +16,7 @@ from hjb._errors import unknown
 from hjb._problem import Problem
 from hjb._types import Floats
 from studies._figures import labels, style
-from studies._figures.data import Names, chosen, listed
+from studies._figures.data import Names, chosen, last_switch, listed
 from studies._figures.keys import checked
 from studies._figures.plane import Plane
 from studies._figures.style import Panels, Result, Target
@@ -130,10 +130,8 @@ def _push(plane: Plane, index: int, time: float) -> Floats:
     This comes from the switching function, which is smooth, so that its zero is not a staircase.
     """
     problem, value = plane.problem, plane.value_function
-    u, middle = (
-        problem.u[index],
-        np.nan_to_num(problem.control_bounds[index].mean(), posinf=0, neginf=0),
-    )
+    u, bounds = problem.u[index], problem.control_bounds[index]
+    middle = bounds.mean() if np.isfinite(bounds).all() else problem.resting_control[index]
     if any(entry.has(u) for column in problem.noise for entry in column):
         return plane.sample(lambda t, x: value.control(t, x)[index] - middle, time)
     slopes = [problem.running.diff(u), *(drift.diff(u) for drift in problem.drift)]
@@ -178,9 +176,7 @@ def _curves(ax: Axes, plane: Plane, index: int, times: Sequence[float]) -> dict[
 
 def _times_of_interest(comparison: Comparison, index: int) -> list[float]:
     """Round times on either side of the optimum's last switch."""
-    problem, optimum = comparison.problem, comparison.optimum
-    arcs = optimum.arcs[problem.control_names[index]] if optimum else []
-    horizon = problem.horizon
-    centre, step = (arcs[-1][0], horizon / 25) if len(arcs) > 1 else (horizon / 2, horizon / 5)
+    horizon, switch = comparison.problem.horizon, last_switch(comparison, index)
+    centre, step = (switch, horizon / 25) if switch else (horizon / 2, horizon / 5)
     near = (float(f"{centre + count * step:.2g}") for count in range(-2, 3))
     return list(dict.fromkeys(time for time in near if 0 <= time < horizon))

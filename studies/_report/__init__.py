@@ -1,8 +1,11 @@
 """A study's report: one HTML file that needs nothing else, and its figures as PDF and PNG."""
 
 import base64
+import gc
 import hashlib
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +27,20 @@ _TEMPLATES = Path(__file__).with_name("templates")
 _FEW_SCENARIOS = 6  # up to which each one's verdict and table come before the figures
 
 
+@contextmanager
+def _older_objects_ignored() -> Iterator[None]:
+    """Figures make much garbage, and each collection would search all of SymPy and numba too."""
+    frozen_already = gc.get_freeze_count() > 0
+    if not frozen_already:
+        gc.freeze()
+    try:
+        yield
+    finally:
+        if not frozen_already:
+            gc.unfreeze()
+
+
+@_older_objects_ignored()
 def write_report(result: StudyResult, folder: Path) -> None:
     """Write `report.html`, and every figure in it under `figures/`."""
     folder.mkdir(parents=True, exist_ok=True)

@@ -11,7 +11,7 @@ from hjb._atomic import replacing
 from studies._figures.keys import read_keys
 from studies._figures.kinds import KINDS
 from studies._figures.plane import Plane
-from studies._figures.slices import DEFAULT_TIME, Film, plot_slice, sliced
+from studies._figures.slices import Film, plot_slice, sliced, telling_time
 from studies._figures.style import WIDTH, house_style
 from studies._report.plan import Order
 from studies._results import StudyResult
@@ -45,7 +45,7 @@ def _film(result: StudyResult, order: Order, folder: Path) -> Picture:
     comparison = sliced(result, options.pop("scenarios"))
     keys = read_keys(plot_slice, options)
     plane, problem = Plane(comparison, keys.x, keys.y), comparison.problem
-    own = DEFAULT_TIME * problem.horizon if keys.time is None else keys.time
+    own = telling_time(comparison) if keys.time is None else keys.time
     stops = [stop / _SLIDER_STOPS * problem.horizon for stop in range(_SLIDER_STOPS)]
     times = [own] if plane.over_time else sorted({own, *stops})
     film, start = Film(plane, times, keys.show, keys.policies), times.index(own)

@@ -140,7 +140,8 @@ def _width(comparison: Comparison) -> float:
 
 
 def _detailed(everything: list[Comparison], has_own_figures: bool) -> list[Comparison]:
-    candidates = [c for c in everything if c.solutions]
+    solved = [c for c in everything if c.solutions]
+    candidates = [c for c in solved if c.problem.noise] or solved
     if not candidates and not has_own_figures:
         candidates = [c for c in everything if ranked(c)] or everything
     if len(candidates) <= MOST_IN_DETAIL:

@@ -43,7 +43,7 @@ def page(opened):
 def test_it_needs_no_other_file_and_raises_no_error(page, opened, alone):
     assert [event for event in opened[1] if not event.startswith("data:")] == [alone]
     widths = page.locator("img").evaluate_all("images => images.map(image => image.naturalWidth)")
-    assert len(widths) == 15
+    assert len(widths) == 16
     assert min(widths) > 500
 
 
@@ -54,13 +54,14 @@ def test_it_opens_with_the_verdict_and_the_gaps(page, result):
 
 def test_the_slider_shows_one_different_frame_for_each_time(page):
     figure, frames = page.locator("#figure-a_b-slice"), set()
-    assert figure.locator("output").inner_text() == "0.25 days"
+    own = float(figure.locator("output").inner_text().removesuffix(" days"))
+    assert 0.2 < own < 0.5  # the gap grows at the rate t tanh²(1 - t) / 4, which peaks at 0.39
     figure.get_by_role("slider").press("Home")
-    for stop in range(8):
-        assert figure.locator("output").inner_text() == f"{stop / 8:g} days"
+    for time in sorted([own, *(stop / 8 for stop in range(8))]):
+        assert figure.locator("output").inner_text() == f"{time:g} days"
         frames.add(figure.locator("img:visible").get_attribute("src"))
         figure.get_by_role("slider").press("ArrowRight")
-    assert len(frames) == 8
+    assert len(frames) == 9
 
 
 def test_without_scripts_a_slice_still_shows(browser, alone):

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import matplotlib
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -91,6 +92,14 @@ def test_gaps_show_the_interval_and_a_hollow_dot_when_it_holds_zero(result):
         ]
         assert dot.get_markerfacecolor() == face
         assert ("not resolved from zero" in legend(ax)) == (face == "white")
+
+
+def test_gaps_to_a_cost_of_zero_are_absolute(result):
+    ax, comparison = panels(), result["a/b"]
+    free = comparison.scores | {"hjb": replace(comparison.scores["hjb"], cost=0.0)}
+    studies.plot_gaps(replace(comparison, scores=free), ax=ax, policies="none")
+    assert ax.lines[-1].get_xdata() == [comparison.scores["none"].gap]
+    assert ax.get_xlabel() == r"gap to hjb (\$)"
 
 
 def test_the_tail_is_the_bad_side_and_stops_where_paths_run_out(result):
@@ -198,11 +207,27 @@ def test_the_ladder_has_a_row_for_each_reduction_and_the_proxy(result):
 
 
 def test_a_new_figure_shows_in_a_notebook_and_leaves_matplotlib_as_it_was(result):
-    import matplotlib
-
     before = dict(matplotlib.rcParams)
     assert studies.plot_gaps(result["a/b"])._repr_png_().startswith(b"\x89PNG")
     assert dict(matplotlib.rcParams) == before
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("plot", "keys"),
+    [
+        (studies.plot_slice, {"x": "t", "show": "value"}),
+        (studies.plot_gradient, {"show": ["x", "y"]}),
+        (studies.plot_switching, {"scenarios": ["a/b", "plain"]}),
+        (studies.plot_paths, {"scenarios": "a/b", "show": ["x", "2*x", "3*x", "u", "cost"]}),
+    ],
+)
+def test_nothing_runs_off_a_figure(result, plot, keys):
+    figure = plot(result, **keys)
+    figure.draw_without_rendering()
+    legends = [*figure.legends, *filter(None, (ax.get_legend() for ax in figure.axes))]
+    for part in (*figure.axes, *legends):
+        assert all(figure.bbox.padded(1).contains(*xy) for xy in part.get_tightbbox().corners())
 
 
 def test_a_wrong_call_says_what_to_change(result):
