@@ -7,6 +7,7 @@ import numpy as np
 import sympy
 
 from hjb._errors import InputError
+from hjb._functions import Tanh
 from hjb._printing import to_text
 from hjb._problem import Problem
 from hjb._types import Expr, Floats
@@ -88,7 +89,7 @@ def vanishes(expression: Expr) -> bool:
 
 def _smooth_calls(expression: Expr) -> set[Expr]:
     """A kinked function can vanish wherever we look and not elsewhere; these cannot."""
-    return set(expression.atoms(sympy.exp, sympy.log, sympy.sin, sympy.cos, sympy.tanh))
+    return set(expression.atoms(sympy.exp, sympy.log, sympy.sin, sympy.cos, Tanh))
 
 
 def tidy_zero(expression: Expr) -> Expr:

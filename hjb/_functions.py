@@ -1,9 +1,10 @@
-"""SymPy's view of `abs`, `min` and `max`.
+"""SymPy's view of `abs`, `min`, `max` and `tanh`.
 
 SymPy's own versions differentiate to Dirac deltas and complex parts, and `Min` takes exponential
 time to nest. These have the derivative that holds almost everywhere, and nothing else.
 """
 
+import math
 from typing import Any
 
 import sympy
@@ -11,6 +12,10 @@ import sympy
 from hjb._types import Expr
 
 TIME = sympy.Symbol("t")
+
+
+def _raised(latex: str, exponent: str | None) -> str:
+    return f"{latex}^{{{exponent}}}" if exponent else latex
 
 
 class Step(sympy.Function):
@@ -23,8 +28,8 @@ class Step(sympy.Function):
     def fdiff(self, argindex: int = 1) -> Expr:
         return sympy.S.Zero
 
-    def _latex(self, printer: Any) -> str:
-        return rf"\mathbf{{1}}\left[{printer._print(self.args[0])} > 0\right]"
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        return _raised(rf"\mathbf{{1}}\left[{printer._print(self.args[0])} > 0\right]", exp)
 
 
 class Absolute(sympy.Function):
@@ -35,8 +40,8 @@ class Absolute(sympy.Function):
     def fdiff(self, argindex: int = 1) -> Expr:
         return 2 * Step(self.args[0]) - 1
 
-    def _latex(self, printer: Any) -> str:
-        return rf"\left|{printer._print(self.args[0])}\right|"
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        return _raised(rf"\left|{printer._print(self.args[0])}\right|", exp)
 
 
 class Larger(sympy.Function):
@@ -47,8 +52,8 @@ class Larger(sympy.Function):
     def fdiff(self, argindex: int = 1) -> Expr:
         return Step(self.args[argindex - 1] - self.args[2 - argindex])
 
-    def _latex(self, printer: Any) -> str:
-        return r"\max\left({}, {}\right)".format(*map(printer._print, self.args))
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        return _raised(r"\max\left({}, {}\right)".format(*map(printer._print, self.args)), exp)
 
 
 class Smaller(sympy.Function):
@@ -59,8 +64,24 @@ class Smaller(sympy.Function):
     def fdiff(self, argindex: int = 1) -> Expr:
         return Step(self.args[2 - argindex] - self.args[argindex - 1])
 
-    def _latex(self, printer: Any) -> str:
-        return r"\min\left({}, {}\right)".format(*map(printer._print, self.args))
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        return _raised(r"\min\left({}, {}\right)".format(*map(printer._print, self.args)), exp)
+
+
+class Tanh(sympy.Function):
+    """SymPy's own expands real and imaginary parts to test finiteness, which can take for ever."""
+
+    @classmethod
+    def eval(cls, value: Expr) -> Expr:
+        if value.is_Number:
+            return sympy.Float(math.tanh(value)) if value else sympy.S.Zero
+        return None
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return 1 - self**2
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        return _raised(rf"\tanh\left({printer._print(self.args[0])}\right)", exp)
 
 
 KINKED = (Step, Absolute, Larger, Smaller)
@@ -70,7 +91,7 @@ FUNCTIONS = {
     "sqrt": sympy.sqrt,
     "sin": sympy.sin,
     "cos": sympy.cos,
-    "tanh": sympy.tanh,
+    "tanh": Tanh,
     "abs": Absolute,
     "min": Smaller,
     "max": Larger,

@@ -9,7 +9,8 @@ import numpy as np
 from hjb._compile.rows import WIDTH, block
 from hjb._compile.threads import in_parallel
 from hjb._grid import Grid
-from hjb._kernels.interpolate import WIDEST, Lattice, interpolate_at, scratch_rows
+from hjb._kernels.interpolate import Lattice, interpolate_at, scratch_rows
+from hjb._kernels.run_sum import TOGETHER, WIDEST
 from hjb._types import Floats, Ints
 
 VALUE = (-1, -1)
@@ -26,13 +27,14 @@ def lattice_of(grid: Grid) -> Lattice:
         gaps = stencils[:, :, None] - stencils[:, None, :] + np.eye(width)
         scales[:width, start : start + len(stencils)] = 1 / gaps.prod(axis=2).T
         spacing = (line[-1] - line[0]) / (len(line) - 1)
-        density.append(1 / spacing if np.allclose(np.diff(line), spacing, 1e-9, 0) else 0.0)
+        density.append(1 / spacing if np.allclose(np.diff(line), spacing, 1e-12, 0) else 0.0)
+    runs = _offsets(widths[:-1], grid.strides[:-1])
     return Lattice(
         layout=np.column_stack([grid.shape, grid.strides, starts[:-1], widths]),
         nodes=np.concatenate(grid.nodes),
         scales=scales,
         density=np.array(density),
-        offsets=_offsets(widths[:-1], grid.strides[:-1]),
+        offsets=np.pad(runs, (0, -len(runs) % TOGETHER)),
         corners=_offsets([2] * len(widths), grid.strides),
     )
 

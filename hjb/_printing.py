@@ -22,10 +22,10 @@ class _Printer(StrPrinter):
     _print_Dummy = _print_Symbol
 
     def _print_Float(self, number: Expr) -> str:
-        return repr(float(number))
+        return repr(float(number)).replace("inf", "1e999")
 
     def _print_Integer(self, number: Expr) -> str:
-        return str(number.p) if abs(number.p) < 2**31 else repr(float(number))
+        return str(number.p) if abs(number.p) < 2**31 else self._print_Float(number)
 
     def _print_Pow(self, power: Expr, rational: bool = False) -> str:
         if power.exp.is_Integer and power.exp < -1:  # numba raises on 0.0**-2

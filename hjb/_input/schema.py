@@ -1,12 +1,13 @@
 """The keys of a problem file."""
 
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from hjb._input.tables import Formula, Interval, Name, Named, Number, Table
 
 FORMAT_VERSION = 1
+_ANY_CASE = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
 
 
 class Labelled(Table):
@@ -16,11 +17,11 @@ class Labelled(Table):
 
 class AxisKeys(Labelled):
     range: Interval | None = None
-    nodes: int | None = Field(None, ge=2, le=1_000_000)
+    nodes: int | None = Field(default=None, ge=2, le=1_000_000)
     stretch: Literal["linear", "log", "sinh"] | None = None
     centre: Formula | None = None
     width: Formula | None = None
-    order: int | None = Field(None, ge=1, le=5)
+    order: int | None = Field(default=None, ge=1, le=5)
 
 
 class AxisTable(AxisKeys):
@@ -50,9 +51,9 @@ class SignalTable(Table):
 
 class SolverTable(Table):
     scheme: Literal["fd", "sl"] | None = None
-    tol: Number | None = Field(None, gt=0, lt=1)
-    budget: Number | None = Field(None, gt=0)
-    steps: int | None = Field(None, ge=1, le=1_000_000)
+    tol: Number | None = Field(default=None, gt=0, lt=1)
+    budget: Number | None = Field(default=None, gt=0)
+    steps: int | None = Field(default=None, ge=1, le=1_000_000)
 
 
 class OriginTable(Table):
@@ -65,12 +66,14 @@ class OriginTable(Table):
 
 
 class ProblemFile(Table):
-    format_version: int = Field(FORMAT_VERSION, ge=1)
+    format_version: int = Field(default=FORMAT_VERSION, ge=1)
     name: str = "problem"
     source: str = ""
     horizon: Formula
     time_units: str = ""
-    sense: Literal["minimize", "maximize", "minimise", "maximise"] = "minimize"
+    sense: Annotated[Literal["minimize", "maximize", "minimise", "maximise"], _ANY_CASE] = (
+        "minimize"
+    )
     parameters: Named[Formula] = Field(default_factory=dict)
     definitions: Named[Formula] = Field(default_factory=dict)
     signals: Named[SignalTable] = Field(default_factory=dict)

@@ -10,9 +10,9 @@ import numpy as np
 from hjb._compile.jit import clip, inline, kernel, larger, minmod, part, smaller
 from hjb._compile.rows import LANES, copy, fill
 from hjb._compile.threads import take
+from hjb._kernels.run_sum import WIDEST, run_sum
 from hjb._types import Floats, Ints
 
-WIDEST = 6
 _PER_AXIS = 3 * WIDEST  # rows of weights: for the value and for two derivatives
 _SPARE = 2 * WIDEST + 2
 
@@ -22,7 +22,7 @@ class Lattice(NamedTuple):
     nodes: Floats
     scales: Floats  # for each first node, the reciprocal of each Lagrange denominator
     density: Floats  # cells per unit length, or 0 on an uneven axis
-    offsets: Ints  # in the values, of a stencil's runs along the last axis
+    offsets: Ints  # in the values, of a stencil's runs along the last axis, padded for `run_sum`
     corners: Ints  # of a cell's corners
 
 
@@ -73,7 +73,7 @@ def locate(
         scratch[_SPARE - 2],
         scratch[_SPARE - 1],
     )
-    origin, corner = cells[axes], cells[axes + 1]
+    origin, corner, firsts = cells[axes], cells[axes + 1], cells[axes + 2]
     for n in range(count):
         origin[n], corner[n], outside[n] = 0, 0, 0.0
     for axis in range(axes):
@@ -87,17 +87,23 @@ def locate(
             stray = (y[n] < lower) | (y[n] > upper)
             outside[n] += stray
             strays += stray
-        _find_cells(line, lattice.density[axis], inside, cell, count)
+        density = lattice.density[axis]
+        _find_cells(line, density, inside, cell, count)
         for n in range(count):
             first = min(max(cell[n] - (width - 2) // 2, 0), size - width)
             origin[n] += first * stride
             corner[n] += cell[n] * stride
-            cells[axes + 2, n] = first
+            firsts[n] = first
         for k in range(width):
-            nodes, table = line[k:], lattice.scales[k, start:]
-            for n in range(count):
-                first_node = np.uint64(cells[axes + 2, n])
-                gaps[k, n], scales[k, n] = inside[n] - nodes[first_node], table[first_node]
+            nodes, table, gap, scale = line[k:], lattice.scales[k, start:], gaps[k], scales[k]
+            if density > 0.0:
+                spacing, same = (upper - lower) / (size - 1), table[0]
+                for n in range(count):
+                    gap[n], scale[n] = inside[n] - (lower + (firsts[n] + k) * spacing), same
+            else:
+                for n in range(count):
+                    at = np.uint64(firsts[n])
+                    gap[n], scale[n] = inside[n] - nodes[at], table[at]
         weights = scratch[_SPARE + _PER_AXIS * axis :]
         _lagrange(gaps, scales, width, depth, weights, count)
         if strays and size > 3:
@@ -173,7 +179,9 @@ def combine(
         width, derivative = lattice.layout[axis, 3], (axis == along) + (axis == and_along)
         weights = scratch[_SPARE + _PER_AXIS * axis + WIDEST * derivative :]
         if axis == axes - 1:
-            _sum_runs(values, cells[axes], lattice.offsets, products, weights, width, out, count)
+            origin = cells[axes]
+            for n in range(count):
+                out[n] = run_sum(values, origin[n], lattice.offsets, products, weights, n, width)
             break
         for k in range(width - 1, -1, -1):
             for run in range(runs):
@@ -187,36 +195,6 @@ def combine(
         runs *= width
     if along < 0:
         _limit(lattice, values, scratch[_SPARE - 2], cells, out, count)
-
-
-@part
-def _sum_runs(
-    values: Floats,
-    origin: Ints,
-    offsets: Ints,
-    products: Floats,
-    weights: Floats,
-    width: int,
-    out: Floats,
-    count: int,
-) -> None:
-    for n in range(count):
-        s0 = s1 = s2 = s3 = s4 = s5 = 0.0
-        start = origin[n]
-        for run in range(len(offsets)):
-            at, share = np.uint64(start + offsets[run]), products[run, n]
-            s0 += share * values[at]
-            s1 += share * values[at + np.uint64(1)]
-            if width > 2:
-                s2 += share * values[at + np.uint64(2)]
-            if width > 3:
-                s3 += share * values[at + np.uint64(3)]
-            if width > 4:
-                s4 += share * values[at + np.uint64(4)]
-            if width > 5:
-                s5 += share * values[at + np.uint64(5)]
-        total = s0 * weights[0, n] + s1 * weights[1, n] + s2 * weights[2, n] + s3 * weights[3, n]
-        out[n] = total + s4 * weights[4, n] + s5 * weights[5, n]
 
 
 @part

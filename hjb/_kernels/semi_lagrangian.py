@@ -17,6 +17,7 @@ from hjb._kernels.minimise import Law, minimise
 from hjb._types import Floats, Ints
 
 STEP_TIMES = (0.0, 0.25, 0.5, 0.75, 1.0)  # the rows of constants, as shares of the step
+_SAME = 1e-3  # of the tile's largest control; the loss from ignoring it is its square
 
 
 class Flow(NamedTuple):
@@ -129,13 +130,17 @@ def _best_outcome(
             copy(near[j], start[states + j], count)
         for n in range(count):
             out[n] = share[n] if flow.sign * share[n] < flow.sign * out[n] else out[n]
+    fill(share, 0.0, count)
+    for j in range(controls):
+        largest = 0.0
+        for n in range(count):
+            largest = larger(abs(u[j, n]), largest)
+        for n in range(count):
+            share[n] += abs(u[j, n] - start[states + j, n]) > _SAME * largest
     active = 0  # only lanes whose two controls differ go on, packed together
     for n in range(count):
-        differs = False
-        for j in range(controls):
-            differs |= abs(u[j, n] - start[states + j, n]) > 1e-9 * abs(u[j, n])
         lanes[active] = n
-        active += differs
+        active += share[n] > 0.0
     if active == 0:
         return
     for row in range(states):

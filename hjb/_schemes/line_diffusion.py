@@ -14,6 +14,7 @@ from hjb._problem import Problem
 from hjb._types import Expr, Ints
 
 _WORTH_THREADS = 10_000  # nodes
+_STIFF = 50.0
 Column = list[Expr]
 
 
@@ -43,6 +44,18 @@ def split_noise(problem: Problem) -> Noise:
                 noise.oblique.append(column)
         problem.derived["split noise"] = noise
     return problem.derived["split noise"]
+
+
+def is_stiff(problem: Problem) -> bool:
+    """Whether the noise at the initial state acts in a small part of the horizon."""
+    if "stiff" not in problem.derived:
+        rate, size = 0.0, len(problem.x)
+        for column in problem.noise:
+            slopes = [g.diff(x) for g in column for x in problem.x]
+            jacobian = evaluate(problem, slopes, 0.0, problem.initial).reshape(size, size)
+            rate += abs(np.linalg.eigvals(np.nan_to_num(jacobian, posinf=0, neginf=0))).max() ** 2
+        problem.derived["stiff"] = bool(rate * problem.horizon > _STIFF)
+    return problem.derived["stiff"]
 
 
 class LineDiffusion:
@@ -80,9 +93,11 @@ class LineDiffusion:
             return  # linear along this axis, which a martingale leaves as it is
         if not self._steady:
             self._set_time(middle)
-        line = (self._gaps, self._strength, self._nodes, self._stride, step, self._monotone)
+        parts = 2 if is_stiff(self._problem) else 1  # one SDIRK step flips the fast modes' sign
+        line = (self._gaps, self._strength, self._nodes, self._stride, step / parts, self._monotone)
 
         def work(counter: Ints, thread: int) -> None:
             diffuse(counter, values, *line, self._scratch[thread])
 
-        in_parallel(work, self._grid.size > _WORTH_THREADS)
+        for _ in range(parts):
+            in_parallel(work, self._grid.size > _WORTH_THREADS)

@@ -158,14 +158,23 @@ def nodes_to_add(
 
 
 def _usable(problem: Problem, face: Floats, axis: int, beyond: Floats) -> int:
-    """How many of the positions `beyond` a face come before the model stops being finite."""
-    count = len(beyond)
+    """How many of the positions `beyond` a face keep the states possible and the model finite."""
+    count, possible = len(beyond), _possible(problem, face)
     while count:
         face[axis] = beyond[count - 1]
-        if is_closed(problem, face, axis, 1) is not None:
+        if (
+            np.all(_possible(problem, face) | ~possible)
+            and is_closed(problem, face, axis, 1) is not None
+        ):
             break
         count //= 2
     return count
+
+
+def _possible(problem: Problem, points: Floats) -> np.ndarray:
+    x, (lower, upper) = to_states(problem, points), problem.state_bounds.T[:, :, None]
+    slack = 1e-12 * abs(x).max(axis=0)
+    return np.all((x >= lower - slack) & (x <= upper + slack), axis=0)
 
 
 def widened(problem: Problem, plans: list[AxisPlan], wide: Grid) -> list[AxisPlan]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hjb._calculus import to_axes
+from hjb._control import control_kind
 from hjb._errors import ComputationError
 from hjb._grid import AxisPlan, Grid
 from hjb._hamiltonian import grid_terms
@@ -17,7 +18,7 @@ from hjb._solver import box
 from hjb._solver.estimate import GROWTH
 from hjb._solver.march import Marcher, explicit_steps, fewest_steps
 from hjb._solver.pilots import Pilots, fly
-from hjb._solver.refinement import Refinement, finer
+from hjb._solver.refinement import FIRST_STEPS, Refinement, finer
 from hjb._solver.settings import Settings
 from hjb._types import Floats, Progress
 from hjb._value.diagnostics import Diagnostics
@@ -25,7 +26,9 @@ from hjb._value.field import Field
 from hjb._value.function import check_inside
 from hjb._value.view import View
 
-_FD_ADVANTAGE = 3.0  # its higher order is worth this much more work on the same grid
+# How much more work on one grid the order of finite differences is worth. At kinks it is lost;
+# with a control in the noise, the semi-Lagrangian scheme is only of first order.
+_FD_WORTH = {"kinked": 0.5, "smooth": 15.0, "controlled noise": 200.0}
 _BOX_TRIES = 2
 
 
@@ -98,20 +101,22 @@ class Job:
         nodes = coarse.sample(2_000)
         check_terms(problem, nodes, [problem.horizon, problem.horizon / 2, 0.0])
         steps = fewest_steps(problem, nodes)
-        marcher = self._marcher(self.settings.scheme or self._cheaper_scheme(plans, steps))
+        marcher = self._marcher(self.settings.scheme or self._cheaper_scheme(plans))
         return Refinement(marcher, plans, self.settings, steps, probes, self.progress)
 
-    def _cheaper_scheme(self, plans: list[AxisPlan], steps: int) -> str:
+    def _cheaper_scheme(self, plans: list[AxisPlan]) -> str:
         problem, fd, sl = self.problem, self._marcher("fd"), self._marcher("sl")
         if self.settings.monotone and any(i != j for i, j in grid_terms(problem).diffusion):
             return "sl"
         shape = self.settings.nodes or finer(plans, [plan.count for plan in plans], 2)
         grid = sl.grid(plans, shape)
         fd_work = explicit_steps(problem, grid) * fd.step_cost(grid.orders)
-        sl_work = max(steps, 16) * GROWTH**2 * sl.step_cost(grid.orders)
-        # With a control in the noise, the semi-Lagrangian scheme is only of first order.
-        advantage = _FD_ADVANTAGE * (30 if split_noise(problem).controlled else 1)
-        return "fd" if fd_work <= advantage * sl_work else "sl"
+        sl_work = FIRST_STEPS * GROWTH**2 * sl.step_cost(grid.orders)
+        if split_noise(problem).controlled:
+            kind = "controlled noise"
+        else:
+            kind = "kinked" if control_kind(problem) == "linear" and not problem.noise else "smooth"
+        return "fd" if fd_work <= _FD_WORTH[kind] * sl_work else "sl"
 
     def _fly(self, field: Field, steps: int) -> Pilots:
         policy = self.policy or View(field, self.problem).control

@@ -15,7 +15,7 @@ from hjb._problem import Problem
 from hjb._schemes.base import GivenPolicy
 from hjb._schemes.finite_difference import FiniteDifference, stability_rate
 from hjb._schemes.finiteness import typical_controls
-from hjb._schemes.line_diffusion import split_noise
+from hjb._schemes.line_diffusion import is_stiff, split_noise
 from hjb._schemes.semi_lagrangian import SemiLagrangian, cubature
 from hjb._types import Floats, Progress
 from hjb._value.field import Field
@@ -52,14 +52,19 @@ class Marcher:
             for plan, count in zip(plans, shape, strict=True)
         )
 
+    @property
+    def _grading(self) -> int:
+        """Stiff noise decides much in the first moments, so steps then grow like t ** (1/2)."""
+        return 2 if self.scheme == "sl" and is_stiff(self.problem) else 1
+
     def saved_times(self, size: int, steps: int) -> Floats:
         """The ends of some of the steps, and the times that the user asked for."""
-        horizon, most = self.problem.horizon, 64 if size < _MANY_SAVES_BELOW else 32
-        even = np.linspace(0, steps, min(steps, most) + 1).round() / steps * horizon
+        horizon, saves = self.problem.horizon, min(steps, 64 if size < _MANY_SAVES_BELOW else 32)
+        usual = horizon * (np.linspace(0, steps, saves + 1).round() / steps) ** self._grading
         inner = self.extra_times[(self.extra_times > 0) & (self.extra_times < horizon)]
         # Nearly equal times would make the interpolation between them ill-conditioned.
-        apart = abs(even[1:-1, None] - inner).min(axis=1, initial=np.inf) > 0.3 * even[1]
-        return np.unique([0.0, *even[1:-1][apart], *inner, horizon])
+        nearest = abs(usual[1:-1, None] - inner).min(axis=1, initial=np.inf)
+        return np.unique([0.0, *usual[1:-1][nearest > 0.3 * np.diff(usual)[:-1]], *inner, horizon])
 
     def run(self, grid: Grid, steps: int, keep: bool, progress: Progress) -> tuple[Field, int]:
         """The field, and the steps taken. Unless `keep`, it holds only the time 0."""
@@ -67,12 +72,14 @@ class Marcher:
         scheme = kind(self.problem, grid, self.monotone, self.policy)
         times, task = self.saved_times(grid.size, steps), f"HJB on {'×'.join(map(str, grid.shape))}"
         slices = empty_slices(len(times) if keep else 1, grid.size)
+        shares = (times / self.problem.horizon) ** (1 / self._grading)
+        longest = np.diff(times) / (steps * np.diff(shares))
         for index in reversed(range(len(times))):
-            if times[index] < scheme.time:
-                scheme.advance(float(times[index]), self.problem.horizon / steps)
+            if index < len(longest):
+                scheme.advance(float(times[index]), float(longest[index]))
             if keep or index == 0:
                 slices[index] = scheme.values
-            progress(task, 1 - times[index] / self.problem.horizon)
+            progress(task, 1 - shares[index])
         return Field(grid, times if keep else times[:1], slices, self.monotone), scheme.steps
 
     def memory(self, shape: Sequence[int]) -> int:

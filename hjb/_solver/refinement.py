@@ -18,7 +18,8 @@ from hjb._value.field import Field
 
 ALLOWANCE = 40.0  # core-seconds of `Marcher.step_cost` in a budget of 1
 _HOPELESS = 100  # budgets
-_FIRST_STEPS = 16
+FIRST_STEPS = 16
+_STIFF_GROWTH = 1.25  # of steps that stability asks for, which are already short for accuracy
 _ROUNDING = 1e-13
 Shape = tuple[int, ...]
 
@@ -67,19 +68,21 @@ class Refinement:
     def schedule(self) -> Iterator[tuple[Shape, int]]:
         """The grids' shapes with their steps. The user's step is an upper bound."""
         settings, plans = self.settings, self.plans
-        usual = self.marcher.problem.file.solver.steps or _FIRST_STEPS
-        least = max(self.fewest_steps if self.marcher.scheme == "sl" else 0, 8)
+        usual = self.marcher.problem.file.solver.steps or FIRST_STEPS
+        stable = self.fewest_steps if self.marcher.scheme == "sl" else 0
+
+        def steps_of(level: int, first: float) -> int:
+            return round(max(max(first, 8) * GROWTH**level, stable * _STIFF_GROWTH**level))
+
         if settings.nodes is None:
-            steps = max(settings.steps or usual, least)
             for k in itertools.count():
-                yield finer(plans, self.first_shape, k), round(steps * GROWTH**k)
+                yield finer(plans, self.first_shape, k), steps_of(k, settings.steps or usual)
         assert settings.nodes
         triples = zip(plans, settings.nodes, self.first_shape, strict=True)
         ratios = [(count - 1) / (first - 1) for plan, count, first in triples if not plan.thin]
-        scaled = max(usual, least) * math.prod(ratios) ** (1 / max(len(ratios), 1))
-        steps = max(settings.steps or round(scaled), round(least * GROWTH**2))
-        for k in (-2, -1, 0):
-            yield finer(plans, settings.nodes, k), round(steps * GROWTH**k)
+        last = settings.steps or usual * math.prod(ratios) ** (1 / max(len(ratios), 1))
+        for k in range(3):
+            yield finer(plans, settings.nodes, k - 2), steps_of(k, last / GROWTH**2)
 
     def run(self) -> str:
         """Refine, and say why it stopped."""
