@@ -44,6 +44,8 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator["Cluster"]:
                 "Give the address that it prints when it starts, such as tcp://127.0.0.1:8786."
             ) from None
         stack.enter_context(client)
+        if not client.nthreads():
+            warnings.warn(f"{scheduler} has no workers yet. Waiting for one.", stacklevel=1)
         try:
             yield Cluster(client)
         except distributed.KilledWorker:

@@ -8,6 +8,7 @@ import numpy as np
 import proxy
 from hjb import Problem
 from hjb._calculus import evaluate
+from hjb._control import control_kind
 from hjb._paths.simulation import Paths, simulate
 from hjb._types import Expr, Floats
 from studies import _policies
@@ -57,7 +58,7 @@ def _two_runs(comparison: Comparison, name: str | None, noisy: bool) -> tuple[Pa
         return comparison.foresight, None
     if name is None:
         assert comparison.optimum
-        return _as_paths(comparison.optimum), _loosely(comparison.optimum)
+        return _as_paths(comparison.optimum), _perturbed(comparison.optimum)
     policies = _policies.build(comparison.scenario, comparison.optimum, comparison.value_functions)
     policy = policies.get(name) or _policies.constant_policy(problem)
     steps = _SAVES - 1
@@ -80,8 +81,17 @@ def _as_paths(optimum: proxy.Optimum) -> Paths:
     return Paths(t, x, u, np.full((len(t), 1), np.nan))
 
 
-def _loosely(optimum: proxy.Optimum) -> Paths:
-    return _as_paths(proxy.solve(optimum.problem, tol=_LOOSE_TOL))
+def _perturbed(optimum: proxy.Optimum) -> Paths:
+    """The optimum to a looser tolerance or, if it can jump, with each jump one interval late."""
+    problem, lag = optimum.problem, np.diff(optimum.times).max()
+    if control_kind(problem, noise=False) not in ("linear", "general"):
+        return _as_paths(proxy.solve(problem, tol=_LOOSE_TOL))
+
+    def late(t: float, x: Floats) -> Floats:
+        return optimum.control(max(t - lag, 0.0))[:, None]
+
+    quiet, steps = _policies.without_noise(problem), len(optimum.times) - 1
+    return simulate(quiet, late, paths=1, steps=steps, saves=steps)
 
 
 def _statistic(problem: Problem, quantity: str, expression: Expr) -> _Statistic:

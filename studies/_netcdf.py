@@ -1,6 +1,5 @@
 """Paths, optima and evaluations as netCDF files that follow the CF conventions."""
 
-import errno
 import json
 from pathlib import Path
 
@@ -11,6 +10,9 @@ import xarray
 from hjb import Problem, __version__
 from hjb._atomic import replacing
 from hjb._paths.simulation import Paths
+from hjb._problem import document_of
+from hjb._value.netcdf import _described
+from hjb._value.slices import failing_as_os_error
 
 FORMAT_VERSION = 1
 _LABELS = ("policy", "state", "control")  # CF wants numeric coordinates, so these get a suffix
@@ -23,6 +25,8 @@ def write(dataset: xarray.Dataset, path: Path, problem: Problem) -> None:
         if name in dataset.coords:
             labels = name, dataset[name].values.astype(str), {"long_name": f"name of the {name}"}
             dataset = dataset.drop_vars(name).assign_coords({f"{name}_name": labels})
+    for name in {"elapsed", "times"} & dataset.variables.keys():
+        dataset[name].attrs = _described("time since the start", problem.file.time_units)
     for key, variable in dataset.variables.items():
         variable.attrs = {"long_name": str(key).replace("_", " ")} | variable.attrs
     lists = {key: json.dumps(v) for key, v in dataset.attrs.items() if isinstance(v, list)}
@@ -31,18 +35,15 @@ def write(dataset: xarray.Dataset, path: Path, problem: Problem) -> None:
         "title": problem.name,
         "history": f"written by hjb {__version__}",
         "format_version": FORMAT_VERSION,
-        "problem": problem.file.model_dump_json(exclude_unset=True),
+        "problem": json.dumps(document_of(problem)),
     }
     dataset.attrs = defaults | dataset.attrs | lists
     encoding = {
         key: {"_FillValue": None} | ({"zlib": True} if variable.dtype == float else {})
         for key, variable in dataset.variables.items()
     }
-    with replacing(path) as scratch:
-        try:
-            dataset.to_netcdf(scratch, engine="netcdf4", encoding=encoding)
-        except RuntimeError as error:  # how the netCDF library reports a full disk
-            raise OSError(errno.EIO, f"{error}; is the disk full?", str(path)) from None
+    with replacing(path) as scratch, failing_as_os_error():
+        dataset.to_netcdf(scratch, engine="netcdf4", encoding=encoding)
 
 
 def read(path: Path) -> xarray.Dataset:

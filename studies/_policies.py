@@ -3,12 +3,12 @@
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 import proxy
-from hjb import InputError, Problem, load_problem
+from hjb import InputError, Problem, ValueFunction, load_problem
 from hjb._errors import located, unknown
 from hjb._input.expressions import normalise, parse_number
 from hjb._input.problem_file import with_signals
@@ -16,9 +16,6 @@ from hjb._paths.policies import Policy, as_policy, constant_policy
 from hjb._types import Floats
 from studies._results import Scenario
 from studies._schema import PolicyTable
-
-if TYPE_CHECKING:
-    from hjb import ValueFunction
 
 BUILT_IN = ("hjb", "proxy", "open_loop", "none")
 PATHWISE = "pathwise"  # the sweep along each noisy path, which is no policy: it sees the future
@@ -59,11 +56,11 @@ def check_definition(problem: Problem, table: PolicyTable) -> None:
 
 
 def build(
-    scenario: Scenario, optimum: proxy.Optimum | None, values: Mapping[str, "ValueFunction"]
+    scenario: Scenario, optimum: proxy.Optimum | None, values: Mapping[str, ValueFunction]
 ) -> dict[str, Policy]:
     """Each of the scenario's policies that `optimum` and `values` are enough for, in order."""
     problem = scenario.model.problem
-    made = {name: value.policy() for name, value in values.items()}
+    made: dict[str, Policy] = {name: value.policy() for name, value in values.items()}
     made["none"] = constant_policy(problem)
     if optimum:
         made |= {"proxy": optimum.proxy_policy(), "open_loop": optimum.open_loop_policy()}

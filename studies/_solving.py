@@ -1,7 +1,5 @@
 """The first half of a scenario: the optimum, the value functions and the noiseless paths."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,6 +9,7 @@ from hjb import ComputationError, InputError
 from hjb._errors import TooLarge
 from hjb._paths.simulation import Paths, simulate
 from hjb._types import Progress, silent
+from proxy._pathwise import sweep_along_noise
 from reduced_models import Model
 from studies import _policies
 from studies._results import Scenario, Solution
@@ -59,8 +58,6 @@ def solve_scenario(scenario: Scenario, progress: Progress = silent) -> Solved:
             solved.pde_costs[name] = cost.initial_value, cost.error_estimate
             solved.warnings += [f"PDE cost of {name}: {text}" for text in cost.diagnostics.warnings]
     if _policies.PATHWISE in scenario.policies:
-        from proxy._pathwise import sweep_along_noise
-
         progress("sweeping along noisy paths", 0.0)
         count, seed = settings.pathwise_paths, settings.seed
         solved.foresight = sweep_along_noise(problem, paths=count, seed=seed)

@@ -30,10 +30,10 @@ def verdict(scenario: Scenario, solved: Solved, scores: dict[str, Score]) -> str
     best, *others = sorted(ranked.values(), key=lambda score: score.gap)
     value = with_error(best.cost, best.cost_error)
     if not others:
-        return f"The expected {noun} of {best.label} is {value}."
-    tied = [s.label for s in others if s.gap - best.gap <= s.gap_error + best.gap_error]
+        return f"The expected {noun} of {best.label!r} is {value}."
+    tied = [repr(s.label) for s in others if s.gap - best.gap <= s.gap_error + best.gap_error]
     doubt = f", but its lead over {', '.join(tied)} is not resolved" if tied else ""
-    return f"Of the policies tried, {best.label} has the best expected {noun}, {value}{doubt}."
+    return f"Of the policies tried, {best.label!r} has the best expected {noun}, {value}{doubt}."
 
 
 def _noun(scenario: Scenario) -> str:
@@ -52,7 +52,7 @@ def _on_proxy(scores: dict[str, Score], solution: Solution, noun: str) -> str:
         return f"The proxy's gap to the HJB policy is not resolved: {gap}{bound}."
     blind = scores.get("open_loop")
     beaten = blind and proxy.gap - blind.gap > proxy.gap_error + blind.gap_error
-    more = ", and worse than not reacting to the state at all" if beaten else ""
+    more = ", and worse than not reacting to the state at all (open_loop)" if beaten else ""
     size = _of_cost(proxy.relative_gap, noun)
     return f"The proxy is worse than the HJB policy by {gap}{size}{more}."
 
@@ -98,7 +98,7 @@ def _on_other_losses(
     scores: dict[str, Score], solutions: dict[str, Solution], noun: str
 ) -> list[str]:
     found = [
-        _on_loss("The HJB policy", score.label, score, solutions["hjb"], noun)
+        _on_loss("The HJB policy", repr(score.label), score, solutions["hjb"], noun)
         for name, score in scores.items()
         if score.standing == "better" and name != "proxy"
     ]
@@ -112,7 +112,7 @@ def _on_other_losses(
                 relative_gap=proxy.relative_gap - rung.relative_gap,
             )
             if margin.gap < -margin.gap_error:
-                found.append(_on_loss(name, "the proxy", margin, solutions[name], noun))
+                found.append(_on_loss(repr(name), "the proxy", margin, solutions[name], noun))
     return found
 
 
@@ -136,9 +136,9 @@ def _on_agreement(solution: Solution, score: Score, noun: str) -> str:
 def _on_split(split: GapSplit) -> str:
     beyond = "" if split.complete else " No rung is exact, so the true gap may be larger still."
     return (
-        f"The proxy's gap to the best rung, {split.best}, is "
+        f"The proxy's gap to the best rung, {split.best!r}, is "
         f"{with_error(split.gap, split.sampling)}, of which {number(split.established)} is "
-        f"established. The rung hjb misses {number(split.reduction)} of it, and the largest "
+        f"established. The rung 'hjb' misses {number(split.reduction)} of it, and the largest "
         f"grid's error could hide {number(split.grid, 2)} more.{beyond}"
     )
 
@@ -156,12 +156,15 @@ def _on_strong_noise(scenario: Scenario, solved: Solved, evaluation: "xarray.Dat
     if not few.size or not one_sign:
         return []
     noun, name = _noun(scenario), str(first["policy"].values)
+    calm = solved.noiseless[name].cost[-1, 0]
+    rare = round((1 - levels[few[-1]]) * evaluation.attrs["paths"]) or 1
     return [
-        f"The noise is so strong that it changes what the model does. Under {name}, "
+        f"The noise is so strong that it changes what the model does. Under {name!r}, "
         f"{share(1 - levels[few[-1]])} of the paths carry {share(min(carried[few[-1]], 1))} of the "
         f"{noun}. The median path's is about {number(median, 2)}, against a mean of about "
-        f"{number(mean, 2)} and {number(solved.noiseless[name].cost[-1, 0], 2)} without noise."
-        f"{_on_extinction(scenario, first)} The mean describes no typical path."
+        f"{number(float(first['cost']), 2)} and {number(calm, 2)} without noise."
+        f"{_on_extinction(scenario, first)} The mean describes no typical path, and the "
+        f"intervals rest on the {counted(rare, 'such path')} drawn."
     ]
 
 
@@ -189,7 +192,7 @@ def overall(comparisons: list[Comparison]) -> str:
     if not compared:
         return f"None of the {len(comparisons)} scenarios compares the proxy with the HJB policy."
     if len(compared) == 1:
-        return f"At {compared[0].label}: {compared[0].verdict}"
+        return f"{compared[0].verdict} That is in the scenario {compared[0].label!r}."
     standing = {
         kind: [c for c in compared if c.scores["proxy"].standing == kind]
         for kind in ("worse", "not resolved", "identical", "better")
@@ -201,12 +204,13 @@ def overall(comparisons: list[Comparison]) -> str:
         "identical": "the two policies act alike in {}",
         "better": f"the HJB policy loses in {{}}, a {'reduction' if reduced else 'grid'} error",
     }
-    parts = [phrases[kind].format(len(found)) for kind, found in standing.items() if found]
+    counts = {kind: len(found) for kind, found in standing.items() if found}
+    parts = [phrases[k].format(n if n < len(compared) else "every one") for k, n in counts.items()]
     text = f"Of {len(compared)} scenarios, {'; '.join(parts)}."
     if standing["worse"]:
         worst = max(standing["worse"], key=lambda c: c.scores["proxy"].relative_gap)
         score = worst.scores["proxy"]
         size = _of_cost(score.relative_gap, _noun(worst.scenario))
         gap = with_error(score.gap, score.gap_error)
-        text += f" The proxy does worst at {worst.label}, by {gap}{size}."
+        text += f" The proxy does worst in the scenario {worst.label!r}, by {gap}{size}."
     return text

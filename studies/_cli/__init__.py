@@ -5,17 +5,15 @@ import os
 import sys
 
 from studies._cli.arguments import app
-from studies._cli.terminal import complain
+from studies._cli.terminal import complain, plain_streams
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
 def main() -> None:
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):  # a console that lacks ± must not end the run
-            stream.reconfigure(errors="replace")
     try:
-        app(prog_name="hjb")
+        with plain_streams():
+            app(prog_name="hjb")
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)
     except Exception as error:
@@ -36,7 +34,8 @@ def _explain(error: Exception) -> tuple[str, int]:
     if isinstance(error, MemoryError):
         return "the machine ran out of memory. Use fewer nodes or a smaller budget.", FAILED
     if isinstance(error, OSError):
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        # The netCDF library gives no number.
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, None)
         remedy = "Free some space" if full else "Mend that"
         place = f"{error.filename}: " if error.filename else ""
         cause = str(error.strerror or error).rstrip(".")

@@ -1,7 +1,5 @@
 """`hjb solve`, `hjb pontryagin` and `hjb show`."""
 
-from __future__ import annotations
-
 import os
 from dataclasses import asdict
 from pathlib import Path
@@ -46,7 +44,7 @@ def solve(
     facts = asdict(value.diagnostics)
     errors = [value.error_estimate, *facts.pop("point_errors")]
     first, *others = (
-        _report_at(value, point, error, chosen)
+        _report_at(model.problem, value, point, error, chosen)
         for point, error in zip([{}, *points], errors, strict=True)
     )
     terminal.warn(facts["warnings"])
@@ -89,9 +87,8 @@ def _policy(model: Model, settings: Settings, texts: list[str], progress: Progre
 
 
 def _report_at(
-    value: hjb.ValueFunction, point: dict[str, float], error: float, policy: Any
+    problem: Problem, value: hjb.ValueFunction, point: dict[str, float], error: float, policy: Any
 ) -> dict[str, Any]:
-    problem = value.full_problem
     state = dict(zip(problem.state_names, problem.initial.tolist(), strict=True)) | point
     x = np.array(list(state.values()))
     with located("--at"):

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import codecs
 import re
 import sys
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -15,6 +17,23 @@ _CONTROL_CODES = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _PIPE_WIDTH = 1_000  # a pipe gets whole lines, for grep
 
 
+@contextmanager
+def plain_streams() -> Iterator[None]:
+    """Warnings come without source lines, and a console that lacks a sign gets a stand-in."""
+    codecs.register_error("stand-in", _stand_in)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="stand-in")
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *where, **more: complain("Warning", str(message))
+        yield
+
+
+def _stand_in(error: Any) -> tuple[str, int]:
+    sign = error.object[error.start]
+    return {"±": "+/-", "×": "x", "−": "-"}.get(sign, ascii(sign)[1:-1]), error.start + 1
+
+
 def _plain(text: str) -> str:
     """A name from a file must not steer the terminal."""
     return _CONTROL_CODES.sub("?", text)
@@ -24,9 +43,9 @@ def complain(kind: str, message: str) -> None:
     print(f"{kind}: {_plain(message)}", file=sys.stderr)
 
 
-def warn(warnings: Iterable[str], prefix: str = "") -> None:
-    for warning in warnings:
-        complain("Warning", prefix + warning)
+def warn(messages: Iterable[str], prefix: str = "") -> None:
+    for message in messages:
+        complain("Warning", prefix + message)
 
 
 def say(text: str) -> None:

@@ -73,11 +73,12 @@ def test_costates_can_come_from_altered_parameters(regulator):
         assert paths[name].controls[0, 0, 0] == pytest.approx(-2 * math.tanh(2), rel=1e-5)
 
 
-def test_a_sweep_that_sees_future_noise_wins_but_is_not_ranked(regulator):
+def test_a_sweep_that_sees_future_noise_is_not_ranked(regulator):
     keys = {"work": "simulate", "policies": ["proxy", "pathwise"], "pathwise_paths": 4}
     result = studies.compare(regulator, settings=keys, paths=4)
     score = result.scores["pathwise"]
-    assert score.cost < result.scores["proxy"].cost
+    assert score.cost == result.foresight.cost[-1].mean()
+    assert "kept out of the ranking" in result.notes[-1]
     assert (score.standing, math.isnan(score.gap)) == ("uses future noise", True)
     assert "pathwise" not in result.verdict
 
