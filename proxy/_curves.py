@@ -21,16 +21,17 @@ def _locate(times: Floats, t: ArrayLike) -> tuple[Ints, Floats]:
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """The cubic with given values and slopes at the nodes, a row for each component."""
+    """The cubics with given values and slopes at the nodes, a row for each component."""
 
     times: Floats
     values: Floats
-    slopes: Floats
+    arriving: Floats  # the slope just before each node
+    leaving: Floats  # and just after: they differ where the control jumps
 
     def __call__(self, t: ArrayLike) -> Floats:
         k, share = _locate(self.times, t)
         step, rise = self.times[k + 1] - self.times[k], self.values[:, k + 1] - self.values[:, k]
-        early, late = step * self.slopes[:, k] - rise, rise - step * self.slopes[:, k + 1]
+        early, late = step * self.leaving[:, k] - rise, rise - step * self.arriving[:, k + 1]
         return self.values[:, k] + share * (rise + (1 - share) * (early + share * (late - early)))
 
 

@@ -123,14 +123,19 @@ class Mesh:
         tabulate(self.code, address, points, results)
         return results
 
+    def rates_either_side(self, controls: Floats) -> tuple[Floats, Floats]:
+        """`rates` under the control of the interval before each node, and of the one after."""
+        padded = np.concatenate([controls[:1], controls, controls[-1:]]).T
+        return self.rates(padded[:, :-1]), self.rates(padded[:, 1:])
+
     def switching_error(self, controls: Floats) -> float:
         """What it may cost that the controls can only switch at a node.
 
         On an optimal path the Hamiltonian is continuous across a switch. Where it jumps, moving
         the switch by up to an interval gains about the jump times that interval.
         """
-        padded = np.concatenate([controls[:1], controls, controls[-1:]]).T
-        change = self.rates(padded[:, 1:]) - self.rates(padded[:, :-1])
+        before, after = self.rates_either_side(controls)
+        change = after - before
         jumps = change[-1] + np.einsum("ik,ki->k", change[:-1], self.path.costates)
         jumps[np.searchsorted(self.times, jump_times(self.problem))] = 0.0
         return float(abs(jumps[1:]) @ self.path.steps)

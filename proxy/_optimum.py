@@ -102,8 +102,9 @@ class Optimum:
             "costates": over("state", self.costates, "costate"),
             "controls": over("control", self.controls, "optimal control"),
             "switching": over("control", self.switching, "switching function dH/du"),
-            "state_rates": over("state", self.state.slopes, "time derivative of the state"),
-            "costate_rates": over("state", self.costate.slopes, "time derivative of the costate"),
+            "rates_before": over("state", self.state.arriving, "state's derivative from the left"),
+            "rates_after": over("state", self.state.leaving, "state's derivative from the right"),
+            "costate_rates": over("state", self.costate.leaving, "costate's derivative"),
             "held_controls": over("control", self.control.held, "control until the next time"),
             "unclipped_controls": over("control", self.control.aims, "control before clipping"),
         }
@@ -137,8 +138,8 @@ class Optimum:
             value=float(dataset.attrs["value"]),
             error_estimate=float(dataset.attrs["error_estimate"]),
             iterations=int(dataset.attrs["iterations"]),
-            state=Curve(times, data["states"], data["state_rates"]),
-            costate=Curve(times, data["costates"], data["costate_rates"]),
+            state=Curve(times, data["states"], data["rates_before"], data["rates_after"]),
+            costate=Curve(times, data["costates"], data["costate_rates"], data["costate_rates"]),
             control=Schedule(times, held, aims, problem.control_bounds),
             switching=data["switching"],
         )

@@ -151,13 +151,14 @@ def _optimum(mesh: Mesh, outcome: Outcome, value: float, error: float, sweeps: i
     aims[~((strays < 1e-2) & np.isfinite(aims).all(axis=1))] = np.nan
     controls = np.where(np.isnan(aims), nodal, np.clip(aims, lower, upper))
     pulls, switching, _ = mesh.slopes(controls)
+    before, after = mesh.rates_either_side(outcome.controls)
     return Optimum(
         problem=problem,
         value=sign * value,
         error_estimate=error,
         iterations=sweeps,
-        state=Curve(times, mesh.path.states.T.copy(), mesh.rates(controls)[:-1]),
-        costate=Curve(times, sign * mesh.path.costates.T.copy(), -sign * pulls),
+        state=Curve(times, mesh.path.states.T.copy(), before[:-1], after[:-1]),
+        costate=Curve(times, sign * mesh.path.costates.T.copy(), -sign * pulls, -sign * pulls),
         control=Schedule(times, held, aims, problem.control_bounds),
         switching=sign * switching,
     )

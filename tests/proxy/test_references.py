@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import hjb
@@ -65,6 +66,7 @@ def test_dengue():
     assert optimum.value == pytest.approx(122_036_901, rel=1e-5)
     assert upper_arc(optimum, "omega1") == pytest.approx((0, 82.8), abs=0.2)
     assert upper_arc(optimum, "omega2") == pytest.approx((0, 98.7), abs=0.2)
+    assert optimum.state(np.linspace(0, 100, 20_001)).min() >= 0
 
 
 def test_svir_initial_control():
@@ -118,3 +120,13 @@ def test_a_guess_chooses_between_the_reactors_two_optima():
     assert local.controls[0, 0] == pytest.approx(1.39499, abs=1e-5)
     best = proxy.solve(problem, guess=([0.0, 0.2, 0.78], [[4.0, 1.0, 0.0]]))
     assert best.value == pytest.approx(0.13309573, abs=3e-8)
+
+
+@pytest.mark.slow
+def test_the_education_grid_agrees_with_the_sweep():
+    model = reduced_models.load("education")
+    optimum, value = proxy.solve(model.problem), hjb.solve(model.reduce())
+    assert value.initial_value == pytest.approx(optimum.value, rel=1e-3)
+    paths = hjb.simulate(model.problem, value.policy(), paths=1, steps=500, saves=501)
+    last_effort = paths.times[paths.controls[:, 0, 0] > 0].max()
+    assert last_effort == pytest.approx(optimum.arcs["E"][0].end, abs=0.5)
