@@ -161,12 +161,12 @@ def _scale(ax: Axes, rows: list[_Row]) -> None:
         return
     first = math.floor(math.log10(max(min(sizes), 1e-14 * max(sizes))))
     near = 10.0**first
-    ax.set_xscale("symlog", linthresh=near, linscale=0.9)
-    ax.set_xlim(min(2 * low, -0.2 * near), max(2 * high, 0.2 * near))
     powers = 10.0 ** np.arange(first, math.log10(2 * max(high, -low)))
     count = np.sum(powers <= 2 * high) + np.sum(powers <= -2 * low)
     stride = math.ceil(count / 9)
-    kept = powers[stride - 1 :: stride]
+    kept = powers[::stride]
+    ax.set_xscale("symlog", linthresh=near, linscale=0.9 * stride)
+    ax.set_xlim(min(2 * low, -0.2 * near), max(2 * high, 0.2 * near))
     ax.xaxis.set_major_locator(FixedLocator([*-kept[::-1], 0, *kept]))
     ax.xaxis.set_minor_locator(NullLocator())
     ax.xaxis.set_major_formatter(labels.decades(ax.xaxis))

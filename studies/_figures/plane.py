@@ -152,9 +152,9 @@ class Plane:
     def outside_key(self, values: Floats) -> dict[str, Artist]:
         return {"outside the grid": Patch(**_OUTSIDE)} if np.isnan(values).any() else {}
 
-    def label(self, ax: Axes) -> None:
+    def label(self, ax: Axes, width: int = 36) -> None:
         ax.set(xlim=self.spans[self.x], ylim=self.spans[self.y])
-        ax.set_xlabel(labels.quantity(self.x, self.problem, 40))
+        ax.set_xlabel(labels.quantity(self.x, self.problem, width))
         ax.set_ylabel(labels.quantity(self.y, self.problem))
         labels.linear_ticks(ax.xaxis, 4)
         labels.linear_ticks(ax.yaxis)

@@ -50,8 +50,8 @@ def plot_slice(
 ) -> Figure:
     """The value function and the policies side by side, over two states, or `t` and a state.
 
-    `show` holds controls and "value". The other states are on the deterministic optimum. Two
-    policies also get a panel of their difference.
+    `show` holds controls and "value". The other states are on the deterministic optimum. With one
+    control, two policies also get a panel of their difference.
     """
     comparison = sliced(result, scenarios)
     when = telling_time(comparison) if time is None else time
@@ -97,7 +97,7 @@ class Film:
         self.plane, self.times = plane, list(times)
         self.layers = self._layers(show, policies)
         count = len(self.layers)
-        sheet = Panels(ax, count, height=2.25 if 1 < count <= 4 else None)
+        sheet = Panels(ax, count, min(count, 2), height=None if count <= 4 else 1.9)
         self.figure, self.axes = sheet.figure, sheet.axes
         self.images: list[AxesImage] = []
         self.dots: list[Line2D] = []
@@ -120,10 +120,11 @@ class Film:
         for name in names:
             if name not in known:
                 raise unknown("policy", name, known)
-        layers = []
-        for shown in listed(show) or [*problem.control_names, "value"]:
+        layers, wanted = [], listed(show) or [*problem.control_names, "value"]
+        differ = len(names) == 2 and len(set(wanted) & set(problem.control_names)) == 1
+        for shown in wanted:
             if shown in problem.control_names:
-                layers += self._control_layers(shown, {name: known[name] for name in names})
+                layers += self._control_layers(shown, {name: known[name] for name in names}, differ)
             elif shown == "value":
                 values = self._sample(self.plane.value_function.value)
                 to_go = labels.cost(problem, "expected ")
@@ -135,7 +136,9 @@ class Film:
     def _sample(self, field: Field) -> Floats:
         return np.array([self.plane.sample(field, time) for time in self.times])
 
-    def _control_layers(self, control: str, policies: dict[str, Field]) -> list[_Layer]:
+    def _control_layers(
+        self, control: str, policies: dict[str, Field], differ: bool
+    ) -> list[_Layer]:
         problem = self.plane.problem
         index = problem.control_names.index(control)
 
@@ -144,11 +147,16 @@ class Film:
 
         titles = [labels.policy(name, [self.plane.comparison], 30) for name in policies]
         fields = [self._sample(row(policy)) for policy in policies.values()]
-        quantity, limits = labels.quantity(control, problem), _range(np.array(fields))
+        bounds, seen = problem.control_bounds[index], np.ravel(fields)
+        constant = np.unique(seen[np.isfinite(seen)]).size < 2
+        quantity, limits = (
+            labels.quantity(control, problem),
+            _range(np.append(seen, bounds) if constant else seen),
+        )
         layers = [
             _Layer(t, quantity, "viridis", f, limits) for t, f in zip(titles, fields, strict=True)
         ]
-        if len(fields) == 2:
+        if differ:
             difference = fields[1] - fields[0]
             size = _range(abs(difference))[1]
             title, quantity = (

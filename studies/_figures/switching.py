@@ -117,7 +117,7 @@ def plot_switching_surface(
             entries |= _curves(panel, plane, index, times or _times_of_interest(comparison, index))
         plane.draw_path(panel, style.INK)
         entries |= plane.path_key(style.INK)
-        plane.label(panel)
+        plane.label(panel, 36 if sheet.columns < 3 else 24)
         if len(comparisons) > 1:
             panel.set_title(labels.scenario(comparison))
     sheet.legend(entries)

@@ -53,19 +53,20 @@ def write_report(result: StudyResult, folder: Path) -> None:
     )
     environment.filters |= {"mathml": as_mathml, "toml": _as_toml}
     comparisons = result.select()
-    model = comparisons[0].scenario.model
+    example = next((c for c in comparisons if c.problem.noise), comparisons[0])
     script = (_TEMPLATES / "slider.js").read_text(encoding="utf-8")
     page = environment.get_template("report.html").render(
         result=result,
         comparisons=comparisons,
+        example=example,
         few=len(comparisons) <= _FEW_SCENARIOS,
         plan=plan(result),
         draw=lambda order: draw(result, order, folder),
         figure_folder=FOLDER,
         score_table=_tables.score_table,
         tables=tables,
-        equations=sections(model),
-        problem_file=model.problem.file.model_dump(exclude_unset=True),
+        equations=sections(example.scenario.model),
+        problem_file=example.problem.file.model_dump(exclude_unset=True),
         script=script,
         script_digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         format_version=FORMAT_VERSION,

@@ -1,5 +1,6 @@
 """A problem's equations, and those derived from them, laid out term by term."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -233,7 +234,7 @@ class Derivation:
         remarks, equations = [], []
         for control in problem.controls:
             remark, found = self._closed_form(energy, control)
-            remarks.append(remark)
+            remarks += re.split(r"(?<=\.) ", remark)
             equations += found
         return " ".join(dict.fromkeys(remarks)).strip(), equations
 

@@ -30,6 +30,12 @@ def _spelling(letter: str) -> str:
 
 
 _GREEK = {_spelling(letter): letter for letter in _LOWER + _UPPER}
+_SUBSCRIPTED = (
+    r"([^_]+)_([^_].*)",
+    r"([^\d_]+)(\d+)",
+    # Of small letters only those for host and vector, or `pin` and `mut` would turn Greek.
+    rf"({'|'.join([*_GREEK, *_GREEK.values()])})([A-Z]|[hv][A-Z]?)",
+)
 _FUNCTION_NAMES = {function: name for name, function in FUNCTIONS.items()}
 
 
@@ -70,7 +76,7 @@ BELOW = _operator("<", "<", "&lt;")
 ABOVE = _operator(">", ">", "&gt;")
 NEGATIVE = Mark("-", "-", '<mo form="prefix">−</mo>')
 COMMA = Mark(", ", ",", "<mo>,</mo>")
-TIMES = Mark("*", r"\,", '<mspace width="0.12em"/>')
+TIMES = Mark("*", r"\,", '<mspace width="0.18em"/>')
 SPACE = Mark(" ", r"\,", '<mspace width="0.25em"/>')
 OPEN, CLOSE = _bracket("(", "("), _bracket(")", ")")
 OPEN_SQUARE, CLOSE_SQUARE = _bracket("[", r"\big["), _bracket("]", r"\big]")
@@ -100,8 +106,8 @@ def integral(end: float) -> Mark:
 
 
 def _split(name: str) -> tuple[str, list[str]]:
-    """A name's stem and its subscripts: beta1, S_H, and our own lambda_S_H and U_X,Y."""
-    parts = re.fullmatch(r"([^_]+)_([^_].*)", name) or re.fullmatch(r"([^\d_]+)(\d+)", name)
+    """A name's stem and its subscripts: beta1, betaH, S_H, and our own lambda_S_H and U_X,Y."""
+    parts = next(filter(None, (re.fullmatch(form, name) for form in _SUBSCRIPTED)), None)
     return (parts[1], parts[2].split(",")) if parts else (name, [])
 
 

@@ -41,7 +41,7 @@ def fewer_signs(expression: Expr) -> Expr:
     def flipped(product: Expr) -> Expr:
         factors = list(product.args)
         for index, factor in enumerate(factors):
-            if factor.is_Add:
+            if factor.is_Add and not factor.as_coeff_Add()[0] > 0:  # 1 - u stays as it is
                 saved = sum(1 if is_negative(term) else -1 for term in factor.args)
                 if saved + (1 if is_negative(product) else -1) > 0 or _all_negative(factor):
                     return sympy.Mul(-1, *factors[:index], -factor, *factors[index + 1 :])

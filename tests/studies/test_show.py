@@ -11,6 +11,8 @@ from matplotlib.mathtext import MathTextParser
 import reduced_models
 from hjb._calculus import vanishes
 from hjb._input.expressions import parse
+from hjb._printing import to_text
+from proxy._adjoint import adjoint_equations
 from studies._show import describe, sections
 from studies._show.notation import as_mathml, as_text, latex_name
 
@@ -48,6 +50,16 @@ def test_the_adjoint_is_the_corrected_one_and_not_the_papers():
     shown = printed(media, "Adjoint equations")["lambda_Xm'"]
     assert same(shown, "C + pi0*(lambda_Xm - lambda_X) + delta1*lambda_Xm", media)
     assert not same(shown, "C + pi0*(lambda_Xm + lambda_X) + delta1*lambda_Xm", media)
+
+
+@pytest.mark.parametrize("name", reduced_models.names())
+def test_tidying_for_print_changes_no_adjoint(name):
+    model = reduced_models.load(name)
+    shown = printed(model, "Adjoint equations")
+    for state, rate in zip(
+        model.problem.state_names, adjoint_equations(model.problem), strict=True
+    ):
+        assert same(shown[f"lambda_{state}'"], to_text(rate), model)
 
 
 def test_the_generator_has_every_cross_term():
