@@ -69,7 +69,7 @@ def plot_paths(
     for group in alike.values():
         _scale(group, log, limits)
     sheet.label_x(labels.quantity("t", problem))
-    sheet.legend(painter.entries | painter.keys)
+    sheet.legend(painter.legend())
     return sheet.figure
 
 
@@ -115,7 +115,8 @@ class _Painter:
         self.overlaid = [s for s in _SPLITS if s not in splits and len(choices[s]) > 1]
         self.policy_by_panel = "policy" in splits and len(choices["policy"]) > 1
         self.entries: dict[str, Artist] = {}
-        self.keys: dict[str, Artist] = {}
+        self.bands: dict[str, Artist] = {}
+        self.counts: set[int] = set()  # of the noisy paths behind each series
 
     def name(self, split: Split, choice: Any) -> str:
         comparisons = self.choices["scenario"]
@@ -123,11 +124,23 @@ class _Painter:
             return labels.short_quantity(choice, comparisons[0].problem)
         return labels.policy(choice, comparisons) if split == "policy" else labels.scenario(choice)
 
+    def legend(self) -> dict[str, Artist]:
+        """The series, then in words whose they are and how they sum up their paths."""
+        words = []
+        if self.overlaid and len(self.choices["policy"]) == 1:
+            words.append(self.name("policy", self.choices["policy"][0]))
+        if self.counts:
+            counts = " to ".join(f"{n:,}" for n in sorted({min(self.counts), max(self.counts)}))
+            statistic = {"path": "", "mean": "mean of "}.get(self.draw, "median of ")
+            words.append(f"{statistic}{counts} noisy path{'s' * (counts != '1')}")
+        remark = {": ".join(words): Patch(visible=False)} if words else {}
+        return self.entries | self.bands | remark
+
     def fill(self, ax: Axes, series: list[_Series]) -> None:
-        for one in series:
+        courses = [course(one.scenario, one.policy, one.show) for one in series]
+        for one, found in zip(series, courses, strict=True):
             look = self._look(one, self.colours.get(one.policy, style.INK))
-            found = course(one.scenario, one.policy, one.show)
-            self._paint(ax, found, look, alone=len(series) == 1)
+            self._paint(ax, found, look, alone=sum(other.noisy for other in courses) == 1)
             named = self.overlaid or ([] if self.policy_by_panel else ["policy"])
             label = ", ".join(self.name(split, getattr(one, split)) for split in named)
             if label:
@@ -156,18 +169,15 @@ class _Painter:
         elif self.draw == "path":
             paths = found.samples[:, : self.samples]
             ax.plot(found.times, paths, linewidth=0.9 if self.samples == 1 else 0.5, **look)
-            self._remark("one noisy path" if self.samples == 1 else f"{paths.shape[1]} noisy paths")
+            self.counts.add(paths.shape[1])
         elif self.draw == "mean":
             ax.plot(found.times, found.mean, **look)
-            self._remark(f"mean of {found.count:,} noisy paths")
+            self.counts.add(found.count)
         else:
             ax.plot(found.times, found.quantiles[2], **look)
-            self._remark(f"median of {found.fan_count:,} noisy paths")
+            self.counts.add(found.fan_count)
             if self.draw == "fan":
-                self.keys |= fan(ax, found, look["color"], alone)
-
-    def _remark(self, text: str) -> None:
-        self.keys.setdefault(text, Patch(visible=False))
+                self.bands |= fan(ax, found, look["color"], alone)
 
 
 def fan(ax: Axes, found: Course, colour: str, alone: bool = True) -> dict[str, Artist]:

@@ -205,7 +205,7 @@ def policy_colours(result: Result) -> dict[str, str]:
 def policy_dashes(name: str) -> Any:
     """Policies often coincide, and pages are often printed in grey."""
     order = {"proxy": 1, "uncontrolled": 1, "none": 2, "open_loop": 3, "pathwise": 5}
-    return DASHES[order.get(name, 0)]
+    return DASHES[order.get(name, 0 if name in POLICY_COLOURS else 4)]
 
 
 def lighter(colour: str, share: float) -> str:
