@@ -1,8 +1,13 @@
 """A mistake in a figure's table is found when the study is read, before any work."""
 
+import inspect
+import re
+from pathlib import Path
+
 import pytest
 
 from hjb import InputError
+from studies._figures.kinds import KINDS
 from studies._study_file import load_study
 
 
@@ -39,3 +44,14 @@ from studies._study_file import load_study
 def test_a_bad_figure_is_refused(study, table, message):
     with pytest.raises(InputError, match=message):
         load_study(study | {"figures": [table]}, {})
+
+
+def test_the_manual_lists_every_kind_with_its_keys():
+    manual = (Path(__file__).parents[3] / "docs/figures.md").read_text(encoding="utf-8")
+    table = manual.partition("| Kind |")[2].partition("\n\n")[0]
+    rows = [row.split("|") for row in table.splitlines()[2:]]
+    listed = {row[1].strip(" `"): set(re.findall(r"`(\w+)`(?![^(]*\))", row[3])) for row in rows}
+    assert listed == {
+        name: set(inspect.signature(kind.plot).parameters) - {"result", "ax", "scenarios"}
+        for name, kind in KINDS.items()
+    }
