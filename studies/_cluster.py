@@ -3,6 +3,8 @@
 import functools
 import itertools
 import logging
+import signal
+import threading
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -26,16 +28,7 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator["Cluster"]:
         raise InputError('a cluster needs dask. Run: pip install "dask[distributed]"') from None
     with ExitStack() as stack:
         if workers is not None:
-            local = distributed.LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address="127.0.0.1:0",
-                memory_limit=None,  # the solver checks memory itself, before it starts
-                silence_logs=logging.CRITICAL,
-                env={"HJB_THREADS": str(max(1, thread_count() // workers))},
-            )
-            scheduler = stack.enter_context(local).scheduler_address
+            scheduler = stack.enter_context(_start_local(workers)).scheduler_address
         try:
             client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError):
@@ -57,6 +50,27 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator["Cluster"]:
             raise ComputationError(
                 f"the scheduler at {scheduler} was lost. Run again to resume."
             ) from None
+
+
+def _start_local(workers: int) -> Any:
+    import distributed
+
+    # Workers inherit this deafness to Ctrl-C, so they are shut down in order and print nothing.
+    on_main = threading.current_thread() is threading.main_thread()
+    previous = signal.signal(signal.SIGINT, signal.SIG_IGN) if on_main else None
+    try:
+        return distributed.LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            memory_limit=None,  # the solver checks memory itself, before it starts
+            silence_logs=logging.CRITICAL,
+            env={"HJB_THREADS": str(max(1, thread_count() // workers))},
+        )
+    finally:
+        if previous is not None:
+            signal.signal(signal.SIGINT, previous)
 
 
 def check_request(workers: int | None, scheduler: str | None) -> None:

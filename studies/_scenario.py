@@ -1,5 +1,6 @@
 """The second half of a scenario: its policies over shared noise, and the conclusions."""
 
+import re
 from typing import TYPE_CHECKING
 
 from hjb._paths.evaluation import Map, evaluate
@@ -47,5 +48,11 @@ def conclude(scenario: Scenario, solved: Solved, evaluation: "xarray.Dataset | N
         split=split,
         verdict=_verdicts.verdict(scenario, solved, scores),
         notes=_verdicts.notes(scenario, solved, scores, split, evaluation),
-        warnings=[*solved.warnings, *sampling],
+        warnings=[*solved.warnings, *map(_with_setting, sampling)],
     )
+
+
+def _with_setting(warning: str) -> str:
+    """The simulation asks for more `steps`, which here would be taken for the grid's."""
+    asks = re.search(r"[Tt]ake more (than \d+ )?steps", warning)
+    return f"{warning} The setting is path_steps (--path-steps)." if asks else warning

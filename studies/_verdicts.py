@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 _FEW_PATHS = 0.1  # noise is called very strong when at most this share of the paths ...
 _NEARLY_ALL = 0.9  # ... carries at least this share of the cost
+_ENOUGH_PATHS = 5  # of those that carry the cost, for a mean to be worth reading
 _DIED_OUT = 1e-3  # of the initial size
 
 
@@ -80,18 +81,31 @@ def notes(
     found = list(solved.notes)
     if evaluation is not None:
         found += _on_strong_noise(scenario, solved, evaluation)
+    if "proxy" in scores and solved.optimum:
+        arcs = solved.optimum.arcs.items()
+        found += [
+            f"The deterministic optimum has a singular arc in {name}, on which the feedback law "
+            "does not determine the control. The proxy is arbitrary there, so look at open_loop."
+            for name, each in arcs
+            if any(arc.kind == "singular" for arc in each)
+        ]
     if "hjb" in scores:
         found += _on_other_losses(scores, solved.solutions, _noun(scenario))
         found.append(_on_agreement(solved.solutions["hjb"], scores["hjb"], _noun(scenario)))
     if split:
         found.append(_on_split(split))
-    if solved.foresight is not None:
-        count = counted(solved.foresight.cost.shape[1], "path")
-        found.append(
-            f"pathwise runs the sweep along each of {count} knowing its whole future noise. "
-            "Nobody can act on that, so it is kept out of the ranking."
-        )
+    if solved.foresight is not None and evaluation is not None:
+        found.append(_on_foresight(solved.foresight.cost.shape[1], evaluation))
     return found
+
+
+def _on_foresight(count: int, evaluation: "xarray.Dataset") -> str:
+    missed = float(evaluation["costly_share"][0]) * count < _ENOUGH_PATHS and count > 1
+    doubt = " So few paths miss the costliest, so its mean and interval are not reliable."
+    return (
+        f"pathwise runs the sweep along each of {counted(count, 'path')} knowing its whole future "
+        f"noise. Nobody can act on that, so it is kept out of the ranking.{doubt * missed}"
+    )
 
 
 def _on_other_losses(
@@ -127,7 +141,8 @@ def _on_agreement(solution: Solution, score: Score, noun: str) -> str:
     cause = (
         "Chance does that once in 20 runs; otherwise one of the errors is understated."
         if solution.exact
-        else f"The grid's error leaves out that of the reduction {solution.reduction!r}."
+        else f"Most likely that is a reduction error: the grid's own error leaves out what "
+        f"{solution.reduction!r} approximates. Gaps are measured on the full model regardless."
     )
     size = _of_cost(difference / abs(score.cost) if score.cost else np.nan, noun)
     return f"{both} differ by {number(difference, 2)}{size}, more than their errors. {cause}"

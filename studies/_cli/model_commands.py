@@ -9,7 +9,6 @@ import numpy as np
 
 import hjb
 import proxy
-import reduced_models
 from hjb import InputError, Problem
 from hjb._errors import located, unknown
 from hjb._types import Floats, Progress
@@ -30,7 +29,7 @@ def solve(
     out: Path | None,
     as_json: bool,
 ) -> None:
-    model = reduced_models.load(source, **settings.set)
+    model = parsing.model(source, settings.set)
     points = [_point(model.problem, text) for text in at]
     _check_target(out)
     with terminal.progress_bar() as bar:
@@ -135,7 +134,7 @@ def _on_solve(model: Model, value: hjb.ValueFunction, reduction: str) -> list[Bl
 
 
 def pontryagin(source: str, settings: Settings, out: Path | None, as_json: bool) -> None:
-    problem = reduced_models.load(source, **settings.set).problem
+    problem = parsing.model(source, settings.set).problem
     _check_target(out)
     accuracy = {"tol": settings.tol} if settings.tol else {}
     with terminal.progress_bar() as bar:
@@ -175,7 +174,7 @@ def pontryagin(source: str, settings: Settings, out: Path | None, as_json: bool)
 def show(source: str, settings: Settings, latex: bool, as_json: bool) -> None:
     from studies._show import describe
 
-    model = reduced_models.load(source, **settings.set)
+    model = parsing.model(source, settings.set)
     text = describe(model, latex)
     if as_json:
         terminal.print_json({"name": model.problem.name, "latex" if latex else "text": text})

@@ -1,13 +1,33 @@
 """From the text of options to checked settings."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
+import reduced_models
 from hjb._errors import InputError, excerpt, located
 from hjb._input.expressions import normalise, parse_number
 from hjb._input.tables import validate
+from hjb._input.toml_file import read_toml
 from studies._schema import Settings
+from studies._shipped import study_names
+
+
+def model(source: str, values: Mapping[str, float | str]) -> reduced_models.Model:
+    try:
+        return reduced_models.load(source, **values)
+    except InputError:
+        if source not in reduced_models.names() and _is_study(source):
+            raise InputError(f"{source} is a study, not a model. Use: hjb run {source}") from None
+        raise
+
+
+def _is_study(source: str) -> bool:
+    try:
+        return source in study_names() or "model" in read_toml(Path(source))
+    except InputError:
+        return False
 
 
 def assignments(flag: str, texts: Iterable[str]) -> dict[str, str]:

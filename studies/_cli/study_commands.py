@@ -56,7 +56,9 @@ def compare(
     source: str, settings: Settings, policy: list[str], out: Path | None, as_json: bool
 ) -> None:
     own = {"own": parsing.assignments("--policy", policy)} if policy else {}
-    study = single_study(source, settings, own, shlex.join(["hjb", *sys.argv[1:]]))
+    study = single_study(
+        parsing.model(source, {}), settings, own, shlex.join(["hjb", *sys.argv[1:]])
+    )
     with terminal.progress_bar() as bar:
         result = run_study(study, out=out, progress=bar)
     comparison = result[study.name]

@@ -77,5 +77,6 @@ def test_switch_time_singular_arcs_and_r0(tmp_path):
     """
     path = tmp_path / "model.toml"
     path.write_text(model)
-    result = studies.run({"model": str(path), "settings": {"work": "optimum"}, "claims": claims})
+    result = studies.run({"model": str(path), "settings": {"work": "simulate"}, "claims": claims})
     assert [finding.outcome for finding in result.findings] == ["agrees"] * 3, result
+    assert "singular arc in u" in result["base"].notes[0]

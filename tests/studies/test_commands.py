@@ -92,6 +92,7 @@ def test_the_starter_file_is_a_problem_with_the_given_name(command):
     [
         ("solve nowhere.toml", "nowhere.toml: cannot be read"),
         ("solve svr", "Did you mean 'svir'?"),
+        ("compare media-regimes", "Use: hjb run media-regimes"),
         ("solve . ", "cannot be read"),
         ("solve MODEL --set sigma", "NAME=VALUE"),
         ("solve MODEL --set sigma=0,5", "decimals with a point"),
