@@ -1,11 +1,11 @@
 """Kernels that move paths along the drift, with the controls held.
 
-The work block holds the states, the controls, the drift and running cost, and then their sums.
+The work block holds the states, the controls, and each stage's drift and running cost.
 """
 
 import math
 
-from hjb._compile.jit import clip, kernel, part
+from hjb._compile.jit import clip, inline, kernel, part
 from hjb._compile.rows import LANES, call, copy
 from hjb._types import Floats, Ints
 
@@ -18,7 +18,7 @@ def load(source: Floats, start: int, count: int, work: Floats, first_row: int) -
         copy(source[row, start:], work[first_row + row], count)
 
 
-@part
+@inline
 def _move(start: Floats, slope: Floats, h: float, bounds: Floats, end: Floats, count: int) -> int:
     lower, upper, broken = bounds[0], bounds[1], 0
     for lane in range(count):
@@ -71,60 +71,34 @@ def runge_kutta(
     """
     states, paths = x.shape
     slopes = work[states + len(u) :]
-    sums = slopes[states + 1 :]
     broken = 0
     for start in range(0, paths, LANES):
         count = min(LANES, paths - start)
         load(x, start, count, work, 0)
         load(u, start, count, work, states)
-        for stage in range(3):
-            call(address, work, slopes, constants[min(stage, 1)], count)
-            reach = h if stage == 2 else h / 2
-            for i in range(states):
-                _stage(x[i, start:], slopes[i], stage, reach, bounds[i], sums[i], work[i], count)
-            _accumulate(slopes[states], stage, sums[states], count)
-        call(address, work, slopes, constants[2], count)
-        for i in range(states):
-            lower, upper = bounds[i, 0], bounds[i, 1]
-            stopped, lost = _finish(x[i, start:], sums[i], slopes[i], h, lower, upper, count)
-            held[i] += stopped
+        for stage in range(4):
+            found = slopes[stage * (states + 1) :]
+            call(address, work, found, constants[(stage + 1) // 2], count)
+            for i in range(states if stage < 3 else 0):
+                _move(x[i, start:], found[i], h if stage == 2 else h / 2, bounds[i], work[i], count)
+        for i in range(states + 1):
+            values = x[i, start:] if i < states else cost[start:]
+            lower, upper = (bounds[i, 0], bounds[i, 1]) if i < states else (-math.inf, math.inf)
+            stopped, lost = _finish(values, slopes[i:], states + 1, h, lower, upper, count)
             broken += lost
-        _, lost = _finish(cost[start:], sums[states], slopes[states], h, -math.inf, math.inf, count)
-        broken += lost
+            if stopped:
+                held[i] += stopped
     return broken
 
 
 @part
-def _stage(
-    x: Floats,
-    slope: Floats,
-    stage: int,
-    reach: float,
-    bounds: Floats,
-    total: Floats,
-    following: Floats,
-    count: int,
-) -> None:
-    lower, upper = bounds[0], bounds[1]
-    for lane in range(count):
-        rate = slope[lane]
-        total[lane] = total[lane] + 2 * rate if stage else rate
-        following[lane] = clip(x[lane] + reach * rate, lower, upper)
-
-
-@part
-def _accumulate(slope: Floats, stage: int, total: Floats, count: int) -> None:
-    for lane in range(count):
-        total[lane] = total[lane] + 2 * slope[lane] if stage else slope[lane]
-
-
-@part
 def _finish(
-    x: Floats, total: Floats, last: Floats, h: float, lower: float, upper: float, count: int
+    x: Floats, slopes: Floats, apart: int, h: float, lower: float, upper: float, count: int
 ) -> tuple[int, int]:
+    k1, k2, k3, k4 = slopes[0], slopes[apart], slopes[2 * apart], slopes[3 * apart]
     held, broken = 0, 0
     for lane in range(count):
-        free = x[lane] + h / 6 * (total[lane] + last[lane])
+        free = x[lane] + h / 6 * (k1[lane] + 2 * (k2[lane] + k3[lane]) + k4[lane])
         kept = clip(free, lower, upper)
         held += abs(free - kept) > _ROUNDING * abs(x[lane])
         broken += not abs(free) < math.inf

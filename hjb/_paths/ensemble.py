@@ -60,9 +60,7 @@ class Ensemble:
         self.near_wall = 0  # steps in which the noise was within reach of one
         self._probes = _aligned(states, PROBES, 0 if guide is None else paths)
         self._weights = _aligned(*self._probes.shape[1:])
-        self._work = block(3 * states + controls + 2)
-        # One block each, because the rows of the states that a motion does not move must stay zero.
-        self._motions = [(motion, block(6 * states + controls)) for motion in self.dynamics.motions]
+        self._work = block(5 * states + controls + 4)
 
     def run(self, mesh: Mesh, normals: Iterator[Floats], saves: int) -> Iterator[Snapshot | None]:
         """Yield the start, each step and the end: a snapshot if it is saved, and otherwise None."""
@@ -84,13 +82,13 @@ class Ensemble:
         yield Snapshot(self.x, self.u, self.cost)
 
     def _diffuse(self, step: int, mesh: Mesh, h: float, constants: Floats, normals: Floats) -> None:
-        motions = list(zip(self._motions, normals, strict=True))
+        motions = list(zip(self.dynamics.motions, normals, strict=True))
         # Taking the motions in turn costs an order of accuracy, unless the turns alternate.
-        for (motion, work), drawn in motions[:: -1 if step % 2 else 1]:
+        for motion, drawn in motions[:: -1 if step % 2 else 1]:
             self.near_wall += diffuse(
                 *(motion.address, constants, motion.moving, motion.quadratic),
                 *(self.x, self.u, drawn, h, self.problem.state_bounds),
-                *(self._probes, self._weights, work),
+                *(self._probes, self._weights, self._work),
             )
             if self.guide is not None:
                 self._add_variate(self.guide, float(mesh.nodes[step]))

@@ -1,19 +1,18 @@
 """The kernel that moves paths by one Brownian motion, with no drift.
 
 Every step is a martingale. Out of reach of the bounds it is the Taylor step of weak order two,
-x + linear z + square (z² - 1) for a standard normal z; within reach it comes from `walls`.
+x + a z + b (z² - 1) for a standard normal z; within reach it comes from `walls`.
 
 For the control variate, each step also leaves three probe points that do not depend on z, and
 weights with mean zero. The weighted sum of any function at the probes then has mean zero, and for a
 smooth function it is close to the surprise in that function's change.
 
-The work block holds the states and the controls; then g, its first and its second derivative along
-g, `linear` and `square`, with one row for each state.
+The work block holds the states, the controls, g, and its first and second derivatives along g.
 """
 
 import math
 
-from hjb._compile.jit import clip, kernel, part, smaller
+from hjb._compile.jit import clip, inline, kernel, part, smaller
 from hjb._compile.rows import LANES, call
 from hjb._paths.drift import load
 from hjb._paths.walls import logistic, two_point
@@ -60,7 +59,7 @@ def diffuse(
         for i in moving:
             flagged += _taylor(work[i], terms, i, states, h, bounds[i], drawn, x[i, start:], count)
         if weights.size:
-            _hermite_probes(work, terms, drawn, start, count, probes, weights)
+            _hermite_probes(work, terms, drawn, h, start, count, probes, weights)
         for lane in range(count if flagged else 0):
             if _is_flagged(x, moving, start + lane):
                 near_wall += 1
@@ -87,23 +86,25 @@ def _taylor(
 ) -> int:
     """Step one state. Lanes that some normal would take out of bounds get NaN, and are counted."""
     g, first, second = terms[i], terms[states + i], terms[2 * states + i]
-    linear, square = terms[3 * states + i], terms[4 * states + i]
-    root, lower, upper = math.sqrt(h), bounds[0], bounds[1]
-    flagged = 0
+    lower, upper, flagged = bounds[0], bounds[1], 0
     for lane in range(count):
-        a, b = root * (g[lane] + h / 4 * second[lane]), h / 2 * first[lane]
+        a, b = _coefficients(g[lane], first[lane], second[lane], h)
         below, above = x[lane] - lower, upper - x[lane]
         behind, ahead = (below, above) if b > 0 else (above, below)  # the parabola opens ahead
         reach = abs(a) * REACH
-        fits = (reach + abs(b) * REACH * REACH < ahead) | (a == 0) & (b == 0)
-        fits &= (reach + abs(b) <= behind) | (a * a + 4 * b * b < 4 * abs(b) * behind)
-        fits &= 2 * root * abs(g[lane]) <= smaller(below, above)  # or the series is a poor one
-        linear[lane], square[lane] = a, b if fits else math.nan
-        flagged += not fits
-    for lane in range(count):
+        fits = (reach + abs(b) * (REACH * REACH) < ahead) | (reach + abs(b) == 0)
+        fits &= (reach + abs(b) <= behind) | (a * a < 4 * abs(b) * (behind - abs(b)))
+        fits &= 2 * math.sqrt(h) * abs(g[lane]) <= behind  # or the series is a poor one
         z = clip(normals[lane], -REACH, REACH)
-        end[lane] = x[lane] + linear[lane] * z + square[lane] * (z * z - VARIANCE)
+        end[lane] = x[lane] + (a * z + b * (z * z - VARIANCE)) if fits else math.nan
+        flagged += not fits
     return flagged
+
+
+@inline
+def _coefficients(g: float, first: float, second: float, h: float) -> tuple[float, float]:
+    """Of z and of z² - 1."""
+    return math.sqrt(h) * (g + h / 4 * second), h / 2 * first
 
 
 @part
@@ -119,6 +120,7 @@ def _hermite_probes(
     x: Floats,
     terms: Floats,
     normals: Floats,
+    h: float,
     start: int,
     count: int,
     probes: Floats,
@@ -129,10 +131,11 @@ def _hermite_probes(
     for k in range(PROBES):
         node = (k - 1) * NODE
         for i in range(states):
-            here, linear, square = x[i], terms[3 * states + i], terms[4 * states + i]
+            here, g, first, second = x[i], terms[i], terms[states + i], terms[2 * states + i]
             probe = probes[i, k, start:]
             for lane in range(count):
-                probe[lane] = here[lane] + linear[lane] * node + square[lane] * (node**2 - VARIANCE)
+                a, b = _coefficients(g[lane], first[lane], second[lane], h)
+                probe[lane] = here[lane] + (a * node + b * (node * node - VARIANCE))
         weight, even = weights[k, start:], -1 / 3 if k == 1 else 1 / 6
         for lane in range(count):
             z = clip(normals[lane], -REACH, REACH)
