@@ -3,8 +3,9 @@
 from hjb._compile.jit import kernel, larger
 from hjb._compile.rows import LANES, call, copy
 from hjb._compile.threads import claim, finish
-from hjb._kernels.differences import Stencils, load_tile, store_slopes
+from hjb._kernels.differences import Stencils
 from hjb._kernels.minimise import Law, minimise
+from hjb._kernels.tile import load_tile, store_slopes
 from hjb._types import Floats, Ints
 
 STAGE_TIMES = (0.0, 1.0, 0.5)  # as shares of the step
@@ -40,7 +41,7 @@ def runge_kutta(
         source, start, now = stage % 3, task % per_phase * task_size, constants[stage]
         for first in range(start, min(start + task_size, stencils.size), LANES):
             if phase < phases - 1:
-                store_slopes(stencils, fields, source, first, w)
+                store_slopes(stencils, fields, source, first)
                 continue
             count, at = min(LANES, stencils.size - first), stencils.margin + first
             load_tile(stencils, fields, source, first, w, now)

@@ -216,13 +216,14 @@ def _limit(
             continue
         for axis in range(axes):
             sag = _sag(lattice, values, axis, corner, cells[axis, n])
+            sag = _overshoot(lattice, values, axis, corner, sag)
             least, most = least - larger(sag, 0.0), most - smaller(sag, 0.0)
         out[n] = clip(value, least, most)
 
 
 @part
 def _sag(lattice: Lattice, values: Floats, axis: int, corner: int, cell: int) -> float:
-    """Twice the depth of a parabola below a cell's chord, if neighbouring bends agree on it."""
+    """The depth of a parabola below a cell's chord, as far as neighbouring bends agree on it."""
     size, stride, start, _ = _layout(lattice, axis)
     if size < 3:
         return 0.0
@@ -234,4 +235,17 @@ def _sag(lattice: Lattice, values: Floats, axis: int, corner: int, cell: int) ->
         back = (values[at] - values[at - stride]) / (line[node] - line[node - 1])
         here = (forth - back) / (line[node + 1] - line[node - 1])
         bend = here if node == first else minmod(bend, here)
-    return 0.5 * bend * (line[cell + 1] - line[cell]) ** 2
+    return 0.25 * bend * (line[cell + 1] - line[cell]) ** 2
+
+
+@part
+def _overshoot(lattice: Lattice, values: Floats, axis: int, corner: int, sag: float) -> float:
+    """How far that parabola passes its nearer end, on the flattest chord of the cell."""
+    stride, rise = (
+        lattice.layout[axis, 1],
+        values[corner + lattice.layout[axis, 1]] - values[corner],
+    )
+    for k, offset in enumerate(lattice.corners):
+        if not k >> axis & 1:
+            rise = minmod(rise, values[corner + offset + stride] - values[corner + offset])
+    return sag * (1.0 - abs(0.25 * rise / sag)) ** 2 if abs(rise) < 4.0 * abs(sag) else 0.0

@@ -11,9 +11,10 @@ import numpy as np
 from hjb._compile.jit import clip, kernel, larger, part
 from hjb._compile.rows import LANES, call, copy, fill
 from hjb._compile.threads import claim, finish
-from hjb._kernels.differences import Stencils, load_tile, store_slopes
+from hjb._kernels.differences import Stencils
 from hjb._kernels.interpolate import Lattice, combine, locate
 from hjb._kernels.minimise import Law, minimise
+from hjb._kernels.tile import load_tile, store_slopes
 from hjb._types import Floats, Ints
 
 STEP_TIMES = (0.0, 0.25, 0.5, 0.75, 1.0)  # the rows of constants, as shares of the step
@@ -80,7 +81,7 @@ def follow(
         start = task % per_phase * task_size
         for first in range(start, min(start + task_size, stencils.size), LANES):
             if task // per_phase < phases - 1:
-                store_slopes(stencils, fields, source, first, scratch.tile)
+                store_slopes(stencils, fields, source, first)
                 continue
             count = min(LANES, stencils.size - first)
             load_tile(stencils, fields, source, first, scratch.tile, constants[2])
@@ -199,6 +200,9 @@ def _outcome(
         copy(start[row], work[row] if row >= states else middle[row], count)
     fill(middle[states], 0.0, count)
     fill(out, 0.0, count)
+    for row in range(states, size - 1):  # the box would hide where an infinite control leads
+        for n in range(count):
+            out[n] = out[n] if abs(start[row, n]) < np.inf else np.nan
     _drift(flow, constants, 0, 1 if len(flow.columns) else 2, middle, work, count)
     for branch in range(len(flow.chances)):
         for row in range(states + 1):
@@ -236,7 +240,7 @@ def _retreat(lattice: Lattice, looks: Floats, points: Floats, inner: Floats, cou
     """Move points onto the box, and say whether any moved.
 
     `inner` gets a second point on the line by which each came back, and then the ratio of the
-    distance outside to the distance inside. Why it is far in: see `differences._outward_slopes`.
+    distance outside to the distance inside. Why it is far in: see `tile._outward_slopes`.
     """
     axes, strays = len(looks), 0
     ratio = inner[axes]

@@ -1,7 +1,6 @@
-"""The grid's box: chosen from pilot paths where the file gives none, and widened to test it."""
+"""The grid's box: chosen from pilot paths where the file gives none."""
 
 import contextlib
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -18,9 +17,8 @@ from hjb._types import Floats
 
 _FIRST_NODES = {1: 41, 2: 17, 3: 9, 4: 7}  # by the number of axes that are refined
 _FEWEST_NODES = 5
-_MARGIN = 0.15  # of the paths' extent, at each end
+MARGIN = 0.15  # of the paths' extent, at each end
 _WIDE = 8.0  # an axis that reaches this many times its typical value is stretched
-_ADDED = (0.2, 0.6)  # the least and most by which a test of the box moves a face
 
 
 def first_counts(problem: Problem) -> list[tuple[int, bool]]:
@@ -64,7 +62,7 @@ def plan_axes(problem: Problem, flights: list[Pilots], optimal: bool = False) ->
         span, start = axis.range, 0.0
         stretch, centre, width = axis.stretch, axis.centre, axis.width
         if span is None:
-            span, start = _covering(problem, index, flights, optimal)
+            span, start = covering(problem, index, flights, optimal)
             if stretch is None and span[0] >= 0 and span[1] > _WIDE * start > 0:
                 stretch, centre, width = "sinh", 0.0, max(start, 1e-9 * span[1])
             if stretch == "log" and span[0] <= 0:
@@ -85,7 +83,7 @@ def plan_axes(problem: Problem, flights: list[Pilots], optimal: bool = False) ->
     return plans
 
 
-def _covering(
+def covering(
     problem: Problem, axis: int, flights: list[Pilots], optimal: bool
 ) -> tuple[Span, float]:
     """A span that holds the paths, and the coordinate's typical size."""
@@ -104,17 +102,17 @@ def _covering(
     lower, upper, least = spans[:, 0].min(), spans[:, 1].max(), spans[:, 2].min()
     first = flights[0].points[axis]
     start = float(first[0, 0, 0]) or float(np.median(first))
-    margin = _MARGIN * max(upper - lower, 0.1 * abs(start)) or 1.0
+    margin = MARGIN * max(upper - lower, 0.1 * abs(start)) or 1.0
     lower, upper = np.clip([lower - margin, upper + margin], *limits(problem, axis)).tolist()
     if least >= 0 >= lower:
-        face = first_points(flights[0])
+        face = _first_points(flights[0])
         face[axis] = 0.0
         closed = is_closed(problem, face, axis, -1)
         lower = least / 4 if closed is None and least > 0 else (0.0 if closed else lower)
     return (lower, upper), start
 
 
-def first_points(flight: Pilots) -> Floats:
+def _first_points(flight: Pilots) -> Floats:
     points = flight.points[..., :4].reshape(len(flight.points), -1)
     return points[:, np.isfinite(points).all(axis=0)]
 
@@ -133,66 +131,9 @@ def is_closed(problem: Problem, face: Floats, axis: int, outward: int) -> bool |
     return bool(np.all(found[:, :2] <= 0)) if np.isfinite(found).all() else None
 
 
-def nodes_to_add(
-    problem: Problem, plans: list[AxisPlan], grid: Grid, flight: Pilots
-) -> list[tuple[int, int]]:
-    """For each axis, how many nodes to put beyond each open face that paths come near."""
-    added = []
-    for axis, (plan, count) in enumerate(zip(plans, grid.shape, strict=True)):
-        low, high = flight.reach(np.clip(plan.share(flight.points[axis]), -9, 9))
-        sides = []
-        for outward, excess, end in ((-1, -low, plan.span[0]), (1, high - 1, plan.span[1])):
-            face = grid.sample(400)
-            face[axis] = end
-            if plan.thin or excess < -_MARGIN or is_closed(problem, face, axis, outward):
-                sides.append(0)
-                continue
-            cells = np.arange(1, 1 + math.ceil(np.clip(excess + _MARGIN, *_ADDED) * (count - 1)))
-            beyond = plan.at((outward > 0) + outward * cells / (count - 1))
-            lower, upper = limits(problem, axis)
-            sides.append(
-                _usable(problem, face, axis, beyond[(beyond >= lower) & (beyond <= upper)])
-            )
-        added.append((sides[0], sides[1]))
-    return added
-
-
-def _usable(problem: Problem, face: Floats, axis: int, beyond: Floats) -> int:
-    """How many of the positions `beyond` a face keep the states possible and the model finite."""
-    count, possible = len(beyond), _possible(problem, face)
-    while count:
-        face[axis] = beyond[count - 1]
-        if (
-            np.all(_possible(problem, face) | ~possible)
-            and is_closed(problem, face, axis, 1) is not None
-        ):
-            break
-        count //= 2
-    return count
-
-
-def _possible(problem: Problem, points: Floats) -> np.ndarray:
-    x, (lower, upper) = to_states(problem, points), problem.state_bounds.T[:, :, None]
-    slack = 1e-12 * abs(x).max(axis=0)
-    return np.all((x >= lower - slack) & (x <= upper + slack), axis=0)
-
-
 def widened(problem: Problem, plans: list[AxisPlan], wide: Grid) -> list[AxisPlan]:
     """The plans, with each span that the file left open taken from `wide`."""
     return [
         plan if axis.range else replace(plan, span=(float(box[0]), float(box[1])))
         for plan, axis, box in zip(plans, problem.coordinates, wide.box, strict=True)
     ]
-
-
-def ranges_to_use(problem: Problem, plans: list[AxisPlan], flight: Pilots) -> list[str]:
-    """For each axis that the paths leave, a range that holds them."""
-    advice = []
-    for index, (axis, plan) in enumerate(zip(problem.coordinates, plans, strict=True)):
-        y = flight.points[index]
-        if y.min() < plan.span[0] or y.max() > plan.span[1]:
-            (lower, upper), _ = _covering(problem, index, [flight], False)
-            lower = lower if y.min() < plan.span[0] else plan.span[0]
-            upper = upper if y.max() > plan.span[1] else plan.span[1]
-            advice.append(f"range = [{lower:.3g}, {upper:.3g}] for {axis.name}")
-    return advice

@@ -7,14 +7,14 @@ import numpy as np
 
 from hjb._calculus import to_axes
 from hjb._control import control_kind
-from hjb._errors import ComputationError
-from hjb._grid import AxisPlan, Grid
+from hjb._grid import AxisPlan
 from hjb._hamiltonian import grid_terms
 from hjb._paths.policies import Policy
 from hjb._problem import Problem
 from hjb._schemes.finiteness import check_terms
 from hjb._schemes.line_diffusion import split_noise
 from hjb._solver import box
+from hjb._solver.box_test import BoxTest
 from hjb._solver.estimate import GROWTH
 from hjb._solver.march import Marcher, explicit_steps, fewest_steps
 from hjb._solver.pilots import Pilots, fly
@@ -29,7 +29,7 @@ from hjb._value.view import View
 # How much more work on one grid the order of finite differences is worth. At kinks it is lost;
 # with a control in the noise, the semi-Lagrangian scheme is only of first order.
 _FD_WORTH = {"kinked": 0.5, "smooth": 15.0, "controlled noise": 200.0}
-_BOX_TRIES = 2
+_WIDENINGS = 2
 
 
 @dataclass(frozen=True)
@@ -45,35 +45,42 @@ class Job:
         self._check_size()
         automatic = not all(axis.range for axis in problem.coordinates)
         plans = self._chosen_box() if automatic else box.plan_axes(problem, [])
-        for attempt in range(_BOX_TRIES):
+        # A first look at the box, before much is spent on it.
+        for widenings in reversed(range(_WIDENINGS + 1)):
             refinement = self._refinement(plans)
-            stopped = refinement.run()
-            refinement.check_convergence()
-            flight = self._fly(refinement.field, refinement.fewest_steps)
-            grid_error = refinement.error() + refinement.thin_error()
-            box_error, wide = self._box_error(refinement, flight)
-            matters = bool(np.any(box_error > np.maximum(grid_error, refinement.allowed())))
-            wider = box.widened(problem, plans, wide)
-            if not matters or wider == plans or attempt == _BOX_TRIES - 1:
+            stopped = refinement.run(levels=3)
+            test = BoxTest.of(refinement, self._fly(refinement.field, refinement.fewest_steps))
+            wider = box.widened(problem, plans, test.wide)
+            if not (
+                widenings
+                and wider != plans
+                and test.matters(refinement.allowed(), refinement.error())
+            ):
                 break
             plans = wider
-        field, last = refinement.field, refinement.levels[-1]
-        points = flight.points[:, 0]
-        inside = field.grid.contains(points.reshape(len(points), -1)).reshape(points.shape[1:])
-        outside = float(1 - inside.all(axis=0).mean())
-        warnings = self._accuracy_warnings(refinement, stopped, grid_error)
-        if matters:
-            warnings.append(self._box_warning(plans, flight, outside, box_error))
-        return field, Diagnostics(
+        if stopped is None:
+            stopped = refinement.run(floor=0.1 * test.error if test.share_outside else 0.0)
+            flight = self._fly(refinement.field, refinement.fewest_steps)
+            slight = np.all(test.error <= 0.1 * refinement.error())
+            test = BoxTest.of(refinement, flight, test if slight else None)
+        refinement.check_convergence()
+        return refinement.field, self._diagnostics(refinement, str(stopped), test)
+
+    def _diagnostics(self, refinement: Refinement, stopped: str, test: BoxTest) -> Diagnostics:
+        last, error = refinement.levels[-1], refinement.error() + refinement.thin_error()
+        warnings = self._accuracy_warnings(refinement, stopped, error)
+        if stopped == "box" or test.matters(refinement.allowed(), error):
+            warnings.append(test.warning(self.problem, refinement.plans))
+        return Diagnostics(
             scheme=refinement.marcher.scheme,
             monotone=self.settings.monotone,
             nodes=last.shape,
             steps=last.taken,
-            errors={"grid": float(grid_error[0]), "box": float(box_error[0])},
-            point_errors=(grid_error + box_error)[1:].tolist(),
+            errors={"grid": float(error[0]), "box": float(test.error[0])},
+            point_errors=(error + test.error)[1:].tolist(),
             stopped=stopped,
-            residual=self._residual(field, flight, inside),
-            share_outside=outside,
+            residual=self._residual(refinement.field, test.flight, test.inside),
+            share_outside=test.share_outside,
             seconds={},
             memory=refinement.marcher.memory(last.shape),
             warnings=warnings,
@@ -142,47 +149,19 @@ class Job:
                 break
         return plans
 
-    def _box_error(self, refinement: Refinement, flight: Pilots) -> tuple[Floats, Grid]:
-        """The error from the box at each probe, and the wider grid that showed it."""
-        marcher, plans, shape = refinement.marcher, refinement.plans, refinement.box_level().shape
-        added = box.nodes_to_add(self.problem, plans, marcher.grid(plans, shape), flight)
-        while np.any(added):
-            wide = marcher.grid(plans, shape, added)
-            try:
-                return refinement.box_error(wide), wide
-            except ComputationError:  # the model misbehaves out there, so look less far
-                if np.max(added) == 1:
-                    raise
-                added = [((below + 1) // 2, (above + 1) // 2) for below, above in added]
-        return np.zeros(self.starts.shape[1]), marcher.grid(plans, shape)
-
     def _accuracy_warnings(self, refinement: Refinement, stopped: str, error: Floats) -> list[str]:
         remedies = {
             "budget": "the next grid would exceed the budget. Raise the budget, or the tolerance.",
             "memory": "the next grid would not fit in memory. Narrow the ranges, or reduce.",
             "tolerance": "axes of five nodes or fewer are not refined. Give them more nodes.",
         }
-        if stopped == "nodes" or np.all(error <= refinement.allowed()):
+        if stopped not in remedies or np.all(error <= refinement.allowed()):
             return []
         reached = float(np.max(error / (refinement.allowed() + 1e-300))) * self.settings.tol
         return [
             f"The grid's relative error is about {reached:.1e}, above the tolerance of "
             f"{self.settings.tol:g}: {remedies[stopped]}"
         ]
-
-    def _box_warning(
-        self, plans: list[AxisPlan], flight: Pilots, outside: float, error: Floats
-    ) -> str:
-        ranges = box.ranges_to_use(self.problem, plans, flight)
-        return (
-            f"{outside:.1%} of the pilot paths leave the grid's box, which may cost "
-            f"{error.max():.1e} of the value or more. "
-            + (
-                f"Use {', and '.join(ranges)}."
-                if ranges
-                else "They come near it: widen the ranges."
-            )
-        )
 
     def _residual(self, field: Field, flight: Pilots, inside: np.ndarray) -> float:
         view, paths, sizes = View(field, self.problem), flight.paths[0], []

@@ -84,22 +84,30 @@ class Refinement:
         for k in range(3):
             yield finer(plans, settings.nodes, k - 2), steps_of(k, last / GROWTH**2)
 
-    def run(self) -> str:
-        """Refine, and say why it stopped."""
-        spent, fixed = 0.0, self.settings.nodes is not None
-        allowance = ALLOWANCE * self.settings.budget
-        for index, (shape, steps) in enumerate(self.schedule()):
-            if index >= 2 and not fixed:
+    def run(self, levels: int | None = None, floor: Floats | float = 0.0) -> str | None:
+        """Go on refining, and say why it stopped; or None, on reaching `levels` grids.
+
+        An error below `floor` is not worth refining for.
+        """
+        fixed = self.settings.nodes is not None
+        for shape, steps in itertools.islice(self.schedule(), len(self.levels), None):
+            done = len(self.levels)
+            if done >= 3 and np.all(self.error() <= self.allowed()):
+                return "tolerance"
+            if done >= 3 and np.all(self.error() <= np.maximum(self.allowed(), floor)):
+                return "box"
+            if done >= 2 and not fixed:
+                spent = sum(self._work(level.shape, level.taken) for level in self.levels)
+                spent += self._work(shape, self._expected_steps(steps))
                 if self.marcher.memory(shape) > memory_limit():
                     return "memory"
-                if spent + self._work(shape, self._expected_steps(steps)) > allowance:
+                if spent > ALLOWANCE * self.settings.budget:
                     return "budget"
+            if done == levels:
+                return None
             grid = self.marcher.grid(self.plans, shape)
-            self.field, taken = self.marcher.run(grid, steps, index >= 1 + fixed, self.progress)
+            self.field, taken = self.marcher.run(grid, steps, done >= 1 + fixed, self.progress)
             self.levels.append(Level(shape, steps, taken, self.field(0.0, self.probes)[0]))
-            spent += self._work(shape, taken)
-            if index >= 2 and not fixed and np.all(self.error() <= self.allowed()):
-                return "tolerance"
         return "nodes"
 
     def check_size(self) -> None:

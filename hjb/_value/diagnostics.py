@@ -11,7 +11,7 @@ class Diagnostics:
     steps: int
     errors: dict[str, float]  # at the initial state: "grid" (space and time) and "box"
     point_errors: list[float]  # at each point of `at`
-    stopped: str  # "tolerance", "budget", "memory", or "nodes" where the user fixed the grid
+    stopped: str  # "tolerance", "budget", "memory", "box" (it dominates) or "nodes" (given)
     residual: float  # mean of |U_t + H| along pilot paths, times the horizon
     share_outside: float  # of pilot paths that leave the box
     seconds: dict[str, float]  # "compile" and "solve"
