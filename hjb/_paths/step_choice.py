@@ -16,38 +16,42 @@ from hjb._types import Expr, Floats
 
 FEWEST_STEPS = 96
 MOST_STEPS = 30_000
-_MOST_FOR_NOISE = 300  # the noise's step is stable at any length, so it need not be resolved
-_WITHOUT_NOISE = 4  # one path is cheap, and no sampling error hides its bias
+_MANY_STEPS = 300  # rates that ask for more are mostly fast decays, which need less care
 _TYPICAL_CHANGE = 0.12  # the drift's rate times the step
 _LARGEST_CHANGE = 0.6  # small enough for the coarse run to be stable too
 _TYPICAL_VARIANCE = 0.06
+_RETRIES = 2
 _PILOT_PATHS = 16
 _PILOT_SAVES = 26
 
 
 def choose_mesh(problem: Problem, policies: Mapping[str, Policy], steps: int | None) -> Mesh:
     """A mesh that depends only on the problem and on `steps`, which is chosen if it is None."""
-    x, u = problem.initial[:, None], problem.resting_control[:, None]
-    noise_rate = float(_noise_rates(problem, np.zeros(1), x, u)[0])
+    start = np.zeros(1), problem.initial[:, None], problem.resting_control[:, None]
+    noise_rate = float(_noise_rates(problem, *start)[0])
     if steps is None:
-        steps = _pilot_steps(problem, policies, noise_rate)
-        steps = steps if problem.noise else min(_WITHOUT_NOISE * steps, MOST_STEPS)
+        stable = _rates(problem, problem.drift, *start)[0] * problem.horizon / _LARGEST_CHANGE
+        steps = _pilot_steps(problem, policies, noise_rate, _rounded(stable))
+        if not problem.noise:  # one path is cheap, and no sampling error hides its bias
+            steps = max(steps, min(4 * steps, 4 * _MANY_STEPS))
     return make_mesh(problem.horizon, steps, noise_rate)
 
 
-def _pilot_steps(problem: Problem, policies: Mapping[str, Policy], noise_rate: float) -> int:
-    steps = FEWEST_STEPS
-    while True:
+def _pilot_steps(
+    problem: Problem, policies: Mapping[str, Policy], noise_rate: float, steps: int
+) -> int:
+    for retries in range(_RETRIES, -1, -1):
         mesh = make_mesh(problem.horizon, steps, noise_rate)
         try:
             needed = max(_needed(problem, *_pilot(problem, *p, mesh)) for p in policies.items())
         except ComputationError:
-            if steps == MOST_STEPS:
+            if not retries:
                 raise
             needed = math.inf  # perhaps only unstable
-        if needed * _LARGEST_CHANGE <= 2 * steps or steps == MOST_STEPS:
-            return _rounded(needed)  # the pilot was stable, so its rates can be believed
+        if needed * _LARGEST_CHANGE <= 2 * steps:
+            break  # the pilot was stable, so its rates can be believed
         steps = _rounded(min(needed, 8 * steps))
+    return _rounded(needed)
 
 
 def _rounded(steps: float) -> int:
@@ -69,9 +73,10 @@ def _needed(problem: Problem, t: Floats, x: Floats, u: Floats) -> float:
     drift = _rates(problem, problem.drift, t, x, u) * problem.horizon
     noise = _noise_rates(problem, t, x, u) * problem.horizon
     return max(
-        drift.mean() / _TYPICAL_CHANGE,
+        min(drift.mean() / _TYPICAL_CHANGE, _MANY_STEPS),
+        drift.mean() / (2 * _TYPICAL_CHANGE),
         drift.max() / _LARGEST_CHANGE,
-        min(np.quantile(noise, 0.9) / _TYPICAL_VARIANCE, _MOST_FOR_NOISE),
+        min(np.quantile(noise, 0.9) / _TYPICAL_VARIANCE, _MANY_STEPS),  # stable at any length
     )
 
 

@@ -101,3 +101,10 @@ def test_a_switching_policy_is_not_credited_with_second_order(scalar):
     assert abs(change) > 1
     assert fine.cost_bias.item() == pytest.approx(change / (3 - 1))
     assert "Take more than 36 steps" in fine.warnings[0]
+
+
+def test_default_steps_find_a_rate_that_appears_later():
+    states = {"x": {"initial": 1, "drift": "-3000*t*(x - 2)"}}
+    problem = hjb.load_problem({"horizon": 1, "states": states, "cost": {"running": "x"}})
+    cost = simulate(problem, {}, paths=1).cost[-1, 0]
+    assert cost == pytest.approx(2 - math.sqrt(math.pi / 6000), rel=1e-8)
