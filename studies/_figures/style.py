@@ -52,6 +52,13 @@ OTHER_COLOURS = [
     *("#44AA99", "#CC6677", "#117733", "#AA4499", "#663300"),
 ]
 
+_BELOW: dict[str, Any] = {
+    "loc": "upper center",
+    "bbox_to_anchor": (0.5, 0),
+    "borderaxespad": 4.8,
+    "ncols": 2,
+}
+_INSIDE: dict[str, Any] = {"frameon": True, "framealpha": 0.85, "edgecolor": "none"}
 _EAST_ASIAN_FONTS = {
     *("Arial Unicode MS", "Microsoft YaHei", "Noto Sans CJK JP"),
     *("PingFang SC", "WenQuanYi Zen Hei"),
@@ -160,7 +167,9 @@ class Panels:
             return
         handles, labels = list(entries.values()), list(entries)
         if not self.own:
-            self.axes[0].legend(handles, labels)
+            # Below the panel it hides nothing, but only a layout engine will make room there.
+            place = _BELOW if self.figure.get_layout_engine() else _INSIDE
+            self.axes[0].legend(handles, labels, **place)
             return
         widths = [_legend_width(label) for label in labels]
         room = self.figure.get_figwidth()

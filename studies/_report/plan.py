@@ -78,6 +78,11 @@ def plan(result: StudyResult) -> Plan:
     maps, ladders = ([o for o in listed if o.kind == kind] for kind in ("regimes", "ladder"))
     climbed = [c for c in everything if len(c.solutions) > 1][:_MOST_RUNG_PANELS]
     compared, policies = _gaps_to_open_with(everything)
+    own_gaps = [
+        order
+        for order in listed
+        if order.kind == "gaps" and set(compared) <= set(result.select(order.options["scenarios"]))
+    ][:1]
     detailed = _detailed(everything, has_own_figures=bool(listed))
     details = {}
     for c in detailed:
@@ -91,9 +96,9 @@ def plan(result: StudyResult) -> Plan:
     simulated = [c for c in detailed if ranked(c)]
     noisy = [c for c in simulated if c.problem.noise]
     return Plan(
-        opening=maps + standard("gaps", compared, policies=policies),
+        opening=maps + (own_gaps or standard("gaps", compared, policies=policies)),
         ladder=ladders or standard("ladder", climbed),
-        listed=[order for order in listed if order not in maps + ladders],
+        listed=[order for order in listed if order not in maps + ladders + own_gaps],
         details=details,
         costs=standard("costs", noisy, policies=_few(noisy)),
         errors=standard("errors", simulated),
@@ -101,10 +106,12 @@ def plan(result: StudyResult) -> Plan:
 
 
 def _few(comparisons: list[Comparison]) -> list[str]:
-    """The policies to overlay: of those that all the scenarios have, the built-in ones first."""
+    """The policies to overlay: those that all the scenarios have or, of many, the built-in ones."""
     names = dict.fromkeys(name for c in comparisons for name in ranked(c))
     shared = [name for name in names if all(name in ranked(c) for c in comparisons)]
-    return sorted(shared, key=lambda name: name not in BUILT_IN)[:_MOST_OVERLAID]
+    if len(shared) <= _MOST_OVERLAID:
+        return shared
+    return [name for name in shared if name in BUILT_IN] or shared[:_MOST_OVERLAID]
 
 
 def _courses_caption(comparison: Comparison) -> str:

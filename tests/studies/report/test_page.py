@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import hjb
 from studies._report.plan import plan
+from studies._schema import FigureTable
 from studies._study_file import load_study
 
 
@@ -49,6 +50,14 @@ def test_a_large_study_details_only_its_widest_gap_and_its_opening_fits_a_page(r
     assert [comparison.name for comparison in planned.details] == ["s7"]
     [gaps] = planned.opening
     assert gaps.options == {"policies": ["proxy"], "scenarios": [f"s{n}" for n in range(40)]}
+
+
+def test_the_studys_own_plot_of_all_gaps_opens_the_report(result):
+    for scenarios, opening, listed in ((None, "own", []), (["map"], "gaps", ["own"])):
+        figure = FigureTable(kind="gaps", name="own", scenarios=scenarios)
+        planned = plan(replace(result, figures=[figure]))
+        assert [order.name for order in planned.opening] == [opening]
+        assert [order.name for order in planned.listed] == listed
 
 
 def test_a_study_without_paths_or_figures_still_shows_its_optimum(result):
