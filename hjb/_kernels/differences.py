@@ -13,7 +13,9 @@ from hjb._types import Floats, Ints
 
 COORDINATE, INDEX, METRIC, CURVATURE = range(4)
 Five = tuple[float, float, float, float, float]
-Weights = tuple[float, float, float, float, float, float, float]
+# On q: four for the upwind slope and two for the bend. Then 1 to extrapolate q beyond a face, and
+# 1 to let a correction turn a slope round, which smooth extrema need and kinked ones must not have.
+Weights = tuple[float, float, float, float, float, float, float, float]
 
 
 class Stencils(NamedTuple):
@@ -24,7 +26,7 @@ class Stencils(NamedTuple):
     margin: int  # fields have this many unused entries at each end, so that no read is guarded
     layout: Ints  # for each axis: nodes, stride, and where its part of `tables` starts
     tables: Floats  # per-node facts of each axis, repeated so that a tile reads a run of them
-    weights: Weights  # on q: four for the upwind slope, two for the bend, and 1 to extrapolate
+    weights: Weights
     jobs: Ints  # field (-1 for the values), axis, and the rows for slope, spread and bend
     crossed: Ints  # field and axis of each stored slope, from which mixed derivatives are taken
     to_states: int  # row function, or 0 if the coordinates are the states
@@ -167,15 +169,15 @@ def _near_faces(q: Five, index: float, last: float, scale: float) -> Five:
 def _limited(back: float, forth: float, q: Five, weights: Weights) -> tuple[float, float, float]:
     """Koren's bound on the corrections, relaxed where third differences show a smooth function."""
     a, b, c, d, e = q
-    w0, w1, w2, w3, near, far, _ = weights
+    w0, w1, w2, w3, near, far, _, leeway = weights
     middle = minmod(c - b, d - c)
-    forth -= _bounded(w0 * b + w1 * c + w2 * d + w3 * e, minmod(c, d), minmod(middle, e - d))
-    back += _bounded(w0 * d + w1 * c + w2 * b + w3 * a, minmod(c, b), minmod(middle, b - a))
+    ahead = _bounded(w0 * b + w1 * c + w2 * d + w3 * e, minmod(c, d), minmod(middle, e - d))
+    behind = _bounded(w0 * d + w1 * c + w2 * b + w3 * a, minmod(c, b), minmod(middle, b - a))
+    if leeway == 0.0:
+        ahead, behind = clip(ahead, -abs(forth), abs(forth)), clip(behind, -abs(back), abs(back))
     room = 0.5 * abs(c) + abs(middle)
     c += clip(near * (b + d - 2.0 * c) + far * (a + e - 2.0 * c), -room, room)
-    # A spread against the bend would open a false kink, through which an extremum leaks away.
-    crossed = 0.5 * (forth - back) if (forth - back) * q[2] < 0.0 else 0.0
-    return back + crossed, forth - crossed, c
+    return back + behind, forth - ahead, c
 
 
 @inline

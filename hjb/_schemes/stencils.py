@@ -7,7 +7,9 @@ import numpy as np
 from hjb._calculus import inverse_axes
 from hjb._compile.rows import LANES, row_function
 from hjb._control import Feedback
+from hjb._functions import KINKED
 from hjb._grid import Grid
+from hjb._hamiltonian import grid_terms
 from hjb._kernels.differences import (
     CURVATURE,
     METRIC,
@@ -15,13 +17,14 @@ from hjb._kernels.differences import (
     Weights,
     differences_along,
 )
+from hjb._problem import Problem
 from hjb._types import Floats
 
-_MONOTONE: Weights = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+_MONOTONE: Weights = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
 
 
 @functools.cache
-def high_order_weights() -> Weights:
+def _high_order_weights(kinked: bool) -> Weights:
     """The fifth-order upwind slope and the sixth-order bend, as weights on second differences."""
     from findiff import coefficients
 
@@ -30,11 +33,21 @@ def high_order_weights() -> Weights:
     # Summing twice turns weights on values into weights on their second differences.
     upwind = (np.array([0, 0, -1, 1, 0, 0]) - slope).cumsum().cumsum()
     far, near = bend.cumsum().cumsum()[:2].tolist()
-    return (*upwind[:4].tolist(), near, far, 1.0)
+    return (*upwind[:4].tolist(), near, far, 1.0, float(not kinked))
+
+
+def _keeps_kinks(problem: Problem) -> bool:
+    """Whether the terminal cost has kinks along an axis on which no noise smooths them."""
+    kinks, diffusion = problem.terminal.atoms(*KINKED), grid_terms(problem).diffusion
+    return any(
+        kink.has(*axis.value.free_symbols) and (index, index) not in diffusion
+        for kink in kinks
+        for index, axis in enumerate(problem.coordinates)
+    )
 
 
 def stencils_for(grid: Grid, rule: Feedback, monotone: bool, first_spare_field: int) -> Stencils:
-    weights = _MONOTONE if monotone else high_order_weights()
+    weights = _MONOTONE if monotone else _high_order_weights(_keeps_kinks(rule.problem))
     tables = [
         _repeated(_axis_table(line, weights), stride)
         for line, stride in zip(grid.nodes, grid.strides, strict=True)

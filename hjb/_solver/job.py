@@ -26,9 +26,9 @@ from hjb._value.field import Field
 from hjb._value.function import check_inside
 from hjb._value.view import View
 
-# How much more work on one grid the order of finite differences is worth. At kinks it is lost;
-# with a control in the noise, the semi-Lagrangian scheme is only of first order.
-_FD_WORTH = {"kinked": 0.5, "smooth": 15.0, "controlled noise": 200.0}
+# How much more work on one grid the order of finite differences is worth. It counts twice with a
+# control in the noise, where the semi-Lagrangian scheme is only of first order.
+_FD_WORTH = 15.0
 _WIDENINGS = 2
 
 
@@ -115,15 +115,14 @@ class Job:
         problem, fd, sl = self.problem, self._marcher("fd"), self._marcher("sl")
         if self.settings.monotone and any(i != j for i, j in grid_terms(problem).diffusion):
             return "sl"
+        if control_kind(problem) == "linear" and not problem.noise:
+            return "sl"  # high order is lost at the kinks, and fewer steps smear them less
         shape = self.settings.nodes or finer(plans, [plan.count for plan in plans], 2)
         grid = sl.grid(plans, shape)
         fd_work = explicit_steps(problem, grid) * fd.step_cost(grid.orders)
         sl_work = FIRST_STEPS * GROWTH**2 * sl.step_cost(grid.orders)
-        if split_noise(problem).controlled:
-            kind = "controlled noise"
-        else:
-            kind = "kinked" if control_kind(problem) == "linear" and not problem.noise else "smooth"
-        return "fd" if fd_work <= _FD_WORTH[kind] * sl_work else "sl"
+        worth = _FD_WORTH * (_FD_WORTH if split_noise(problem).controlled else 1)
+        return "fd" if fd_work <= worth * sl_work else "sl"
 
     def _fly(self, field: Field, steps: int) -> Pilots:
         policy = self.policy or View(field, self.problem).control

@@ -1,0 +1,61 @@
+"""The errors of `hjb.solve` and of its estimate, as the tables of docs/accuracy.md."""
+
+import argparse
+import itertools
+import json
+from pathlib import Path
+
+import numpy as np
+from manufactured import KINDS, NOISES, problem_of
+
+import hjb
+
+CASES = Path(__file__).parents[1] / "tests" / "cases"
+
+
+def published():
+    print("| Problem | Scheme | Nodes | Stopped by | Target | Error | Estimate | Seconds |")
+    print("|---|---|---|---|---|---|---|---|")
+    for name, answer in json.loads((CASES / "answers.json").read_text()).items():
+        value = hjb.solve(hjb.load_problem(CASES / f"{name}.toml"))
+        facts, size = value.diagnostics, abs(answer["value"])
+        print(
+            f"| `{name}` | {facts.scheme} | {'×'.join(map(str, facts.nodes))} | {facts.stopped} | "
+            f"{answer['target']:.0e} | {abs(value.initial_value - answer['value']) / size:.1e} | "
+            f"{value.error_estimate / size:.1e} | {facts.seconds['solve']:.1f} |",
+            flush=True,
+        )
+
+
+def coverage(budget, verbose):
+    print("| Control | Solves | Covered | Within 3× | Largest error/estimate | Largest error |")
+    print("|---|---|---|---|---|---|")
+    seeds = itertools.count()
+    for kind in KINDS:
+        errors, ratios = [], []
+        for noise in NOISES:
+            problem, exact = problem_of(kind, noise, next(seeds))
+            for scheme in ("fd", "sl"):
+                value = hjb.solve(problem, scheme=scheme, budget=budget)
+                errors.append(abs(value.initial_value / exact - 1))
+                ratios.append(errors[-1] * abs(exact) / (value.error_estimate + 1e-14))
+                if verbose:
+                    print(kind, noise, f"{errors[-1]:.1e} {ratios[-1]:.2f}", value, flush=True)
+        covered, near = (sum(ratio <= most for ratio in ratios) for most in (1, 3))
+        print(
+            f"| {kind} | {len(ratios)} | {covered} | {near} | {np.max(ratios):.2f} | "
+            f"{np.max(errors):.1e} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("table", choices=["published", "coverage"])
+    parser.add_argument("--budget", type=float, default=0.02, help="of each coverage solve")
+    parser.add_argument("--verbose", action="store_true", help="print every coverage solve")
+    arguments = parser.parse_args()
+    if arguments.table == "published":
+        published()
+    else:
+        coverage(arguments.budget, arguments.verbose)
