@@ -14,16 +14,14 @@ def measure():
     # Wrapped, the policy no longer shows its value function, so there is no guide to find.
     plain = guided | {"hjb": lambda t, x: guided["hjb"](t, x)}
     result = hjb.evaluate(problem, guided).sel(policy="proxy")
-    gap, paths = result.gap.item(), result.paths
-    ours, theirs = (
-        paths * (error.item() / (0.01 * gap)) ** 2 for error in (result.gap_se, result.plain_gap_se)
-    )
+    gap, error, paths = result.gap.item(), result.gap_se.item(), result.paths
+    saving = (result.plain_gap_se.item() / error) ** 2
     slower = best_time(lambda: hjb.evaluate(problem, guided)) / best_time(
         lambda: hjb.evaluate(problem, plain)
     )
     note = (
-        f"sigma = 0.45; gap {gap:.3e}; from the variances of {paths:,} paths; a path with the "
-        f"value function as guide takes {slower:.1f} times as long"
+        f"sigma = 0.45; gap {gap:.3e}; the peer's paths follow from its variance on ours; "
+        f"a path takes {slower:.1f} times as long with the value function as guide"
     )
-    work = "The proxy's gap on SVIR to a standard error of 1%"
-    return [Row(work, "plain paired mean", ours, theirs, "paths", theirs / ours, 100, note)]
+    work = f"The proxy's gap on SVIR to a standard error of {error / gap:.2%}"
+    return [Row(work, "plain paired mean", paths, saving * paths, "paths", saving, 100, note)]

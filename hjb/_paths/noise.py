@@ -86,7 +86,14 @@ def _taylor(
 ) -> int:
     """Step one state. Lanes that some normal would take out of bounds get NaN, and are counted."""
     g, first, second = terms[i], terms[states + i], terms[2 * states + i]
-    lower, upper, flagged = bounds[0], bounds[1], 0
+    lower, upper, flagged, close = bounds[0], bounds[1], 0, 0
+    for lane in range(count):  # usually the bounds are far off, which is quicker to see
+        a, b = _coefficients(g[lane], first[lane], second[lane], h)
+        room = smaller(x[lane] - lower, upper - x[lane])
+        close += not (abs(a) + abs(b) * REACH) * REACH < room
+        end[lane] = x[lane] + _change(a, b, clip(normals[lane], -REACH, REACH))
+    if not close:
+        return 0
     for lane in range(count):
         a, b = _coefficients(g[lane], first[lane], second[lane], h)
         below, above = x[lane] - lower, upper - x[lane]
@@ -96,7 +103,7 @@ def _taylor(
         fits &= (reach + abs(b) <= behind) | (a * a < 4 * abs(b) * (behind - abs(b)))
         fits &= 2 * math.sqrt(h) * abs(g[lane]) <= behind  # or the series is a poor one
         z = clip(normals[lane], -REACH, REACH)
-        end[lane] = x[lane] + (a * z + b * (z * z - VARIANCE)) if fits else math.nan
+        end[lane] = x[lane] + _change(a, b, z) if fits else math.nan
         flagged += not fits
     return flagged
 
@@ -105,6 +112,11 @@ def _taylor(
 def _coefficients(g: float, first: float, second: float, h: float) -> tuple[float, float]:
     """Of z and of z² - 1."""
     return math.sqrt(h) * (g + h / 4 * second), h / 2 * first
+
+
+@inline
+def _change(a: float, b: float, z: float) -> float:
+    return a * z + b * (z * z - VARIANCE)
 
 
 @part
@@ -135,7 +147,7 @@ def _hermite_probes(
             probe = probes[i, k, start:]
             for lane in range(count):
                 a, b = _coefficients(g[lane], first[lane], second[lane], h)
-                probe[lane] = here[lane] + (a * node + b * (node * node - VARIANCE))
+                probe[lane] = here[lane] + _change(a, b, node)
         weight, even = weights[k, start:], -1 / 3 if k == 1 else 1 / 6
         for lane in range(count):
             z = clip(normals[lane], -REACH, REACH)
