@@ -60,6 +60,6 @@ def _budget(
     bars[f"{what}: time step"] = reference.cost_bias, _COST_ERROR
     if solution := comparison.solutions.get(first):
         bars |= {f"value: {part}": (size, _GRID_ERROR) for part, size in solution.errors.items()}
-        bars[f"value against simulated {what}"] = solution.value - reference.cost, colours[first]
+        bars["value against simulation"] = solution.value - reference.cost, colours[first]
     total = abs(reference.cost) if relative else 1.0
     return {row: (abs(size) / total, colour) for row, (size, colour) in bars.items()}

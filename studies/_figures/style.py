@@ -66,6 +66,7 @@ _EAST_ASIAN_FONTS = {
 _SETTINGS: dict[Any, Any] = {
     "font.family": ["DejaVu Sans", *sorted(_EAST_ASIAN_FONTS & set(get_font_names()))[:1]],
     "font.size": 8,
+    "text.hinting": "no_hinting",  # so that one layout fits both the PNG and the PDF
     "text.usetex": False,
     "text.parse_math": True,
     "mathtext.fontset": "dejavusans",
@@ -88,9 +89,11 @@ _SETTINGS: dict[Any, Any] = {
     "legend.handlelength": 2.6,
     "figure.autolayout": False,
     "figure.constrained_layout.use": False,
+    "figure.constrained_layout.w_pad": 0.06,
     "savefig.dpi": DPI,
     "savefig.bbox": None,
     "pdf.fonttype": 42,  # journals refuse Type 3 fonts
+    "ps.fonttype": 42,  # matplotlib splits the fonts of a PDF by this one, at twice the time
 }
 
 
