@@ -126,7 +126,7 @@ def growth(problem):
     def scoring(paths, steps=STEPS, **options):
         return lambda: hjb.evaluate(problem, {"own": POLICY}, paths=paths, steps=steps, **options)
 
-    def memory(paths, steps=STEPS):
+    def memory(paths, steps):
         # In turn, because the peak of several threads depends on how their batches overlap.
         return peak_memory(scoring(paths, steps, map=lambda run, batches: map(run, batches)))
 
@@ -134,10 +134,11 @@ def growth(problem):
         return Row(work, peer, more, less, unit, more / less, target, at_most=True)
 
     scoring(1000)()
-    seconds = best_time(scoring(10 * PATHS)), best_time(scoring(PATHS))
-    by_paths, by_steps = map(memory, (10 * PATHS, PATHS)), (memory(5000, 1000), memory(5000, 100))
+    seconds = best_time(scoring(204_800)), best_time(scoring(20_480))
+    by_paths = memory(10 * PATHS, 9), memory(PATHS, 9)
+    by_steps = memory(5000, 1000), memory(5000, 100)
     return [
-        row("Time for ten times the paths", f"{PATHS:,} paths", "s", 12, *seconds),
+        row("Time for ten times the paths", "20,480 paths", "s", 12, *seconds),
         row("Memory for ten times the paths", f"{PATHS:,} paths", "MB", 1.2, *by_paths),
         row("Memory for ten times the steps of a path", "100 steps", "MB", 1.2, *by_steps),
     ]
