@@ -29,6 +29,9 @@ def estimate(
 ) -> Estimate:
     """The error is the change from a coarser run, plus a 95% interval if there is noise."""
     problem = comparison.problem
+    if quantity == "switch_time" and policy is None:
+        assert comparison.optimum
+        return _switch_of_optimum(comparison.optimum, expression.name)
     statistic = _statistic(problem, quantity, expression)
     centre = np.median if path == "median" else np.mean
 
@@ -48,6 +51,12 @@ def estimate(
     if quantity.endswith("_time"):
         error += float(np.diff(fine.times).max())
     return value, error
+
+
+def _switch_of_optimum(optimum: proxy.Optimum, control: str) -> Estimate:
+    """Its arcs place a switch inside an interval of the mesh, which sampling cannot."""
+    ends = [arc.end for arc in optimum.arcs[control] if arc.kind == "upper"]
+    return max(ends, default=0.0), float(np.diff(optimum.times).max())
 
 
 @functools.lru_cache(maxsize=2)

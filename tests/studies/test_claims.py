@@ -7,6 +7,7 @@ import pytest
 import studies
 
 X_END = 1 / math.cosh(1)
+NEAR_1 = {"equals": 1, "within": 0.02}
 QUANTITIES = [
     ({"quantity": "optimal_cost"}, math.tanh(1), 1e-6),
     ({"quantity": "initial", "of": "u"}, -math.tanh(1), 1e-4),
@@ -62,7 +63,8 @@ def test_outcomes(findings):
 def test_switch_time_singular_arcs_and_r0(tmp_path):
     """Steer x from -1 to 0 at full speed, which takes until t = 1, and then hold it there."""
     claims = [
-        {"text": "", "quantity": "switch_time", "of": "u", "equals": 1, "within": 0.02},
+        {"text": "", "quantity": "switch_time", "of": "u", **NEAR_1},
+        {"text": "", "quantity": "switch_time", "of": "u", "policy": "open_loop", **NEAR_1},
         {"text": "", "quantity": "singular_arcs", "equals": 1},
         {"text": "", "quantity": "R0", "equals": 0.25, "within": 1e-9},
     ]
@@ -78,5 +80,5 @@ def test_switch_time_singular_arcs_and_r0(tmp_path):
     path = tmp_path / "model.toml"
     path.write_text(model)
     result = studies.run({"model": str(path), "settings": {"work": "simulate"}, "claims": claims})
-    assert [finding.outcome for finding in result.findings] == ["agrees"] * 3, result
+    assert [finding.outcome for finding in result.findings] == ["agrees"] * 4, result
     assert "singular arc in u" in result["base"].notes[0]

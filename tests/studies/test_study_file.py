@@ -63,6 +63,7 @@ def test_scenarios_inherit_settings_and_grids_expand(write):
         (CLEAN.replace("-lambda_x*x^2", "−lambda_x ×\n x²"), "utf-8"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*read as Windows-1252")
 def test_files_as_people_save_them_read_as_the_clean_one(write, text, encoding):
     assert summary(load_study(write(text, encoding))) == summary(load_study(write(CLEAN)))
 
