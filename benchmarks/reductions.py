@@ -1,0 +1,81 @@
+"""The media model in all six states, and its default reduction against the proxy.
+
+`measure` times the six-state solve. Run this file to print the second, which takes minutes.
+"""
+
+import itertools
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from harness import Row
+
+import hjb
+import proxy
+import reduced_models
+
+COSTLY = {"epsilon": 5e-6, "C1": 2e6}
+NOISES, PRICES = (0, 1e-6, 5e-6, 1e-5, 2e-4), (230, 5e3, 2e6)
+
+
+def _solve_in_a_process(*options):
+    """What `hjb solve` prints, its seconds, and its peak memory in bytes."""
+    settings = [f"--set={name}={value}" for name, value in COSTLY.items()]
+    command = [Path(sys.executable).with_name("hjb"), "solve", "media", "--reduction=full"]
+    began = time.perf_counter()
+    with subprocess.Popen([*command, "--json", *settings, *options], stdout=subprocess.PIPE) as run:
+        printed = run.stdout.read()
+        usage = os.wait4(run.pid, 0)[2]
+    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return json.loads(printed), time.perf_counter() - began, peak
+
+
+def measure():
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder) / "full.nc"
+        answer, seconds, peak = _solve_in_a_process(f"--out={file}")
+        value = hjb.open_value_function(file)
+        scored = hjb.evaluate(value.full_problem, {"hjb": value.policy()}, paths=2_000)
+    cost, error = float(scored.cost[0]), float(scored.cost_se[0])
+    work, apart = "media in six states", abs(answer["value"] / cost - 1)
+    note = f"whole process, netCDF included; {answer['seconds']['compile']:.0f} s of it compiling"
+    return [
+        Row(f"{work}: time", "the limit", seconds, 900, "s", seconds / 900, 1, note, True),
+        Row(f"{work}: memory", "the limit", peak / 1e9, 8, "GB", peak / 8e9, 1, "", True),
+        Row(
+            f"{work}: value",
+            "its policy, simulated",
+            answer["value"],
+            cost,
+            "cost",
+            apart,
+            2e-3,
+            f"relative difference; the simulation's standard error is {error / cost:.0e}",
+            True,
+        ),
+    ]
+
+
+def compare_with_the_proxy(paths=4_000):
+    print("epsilon      C1        cost   proxy's gap ± se      allowed loss")
+    for epsilon, price in itertools.product(NOISES, PRICES):
+        model = reduced_models.load("media", epsilon=epsilon, C1=price)
+        optimum = proxy.solve(model.problem)
+        value = hjb.solve(model.reduce(optimum=optimum))
+        policies = {"hjb": value.policy(), "proxy": optimum.proxy_policy()}
+        scored = hjb.evaluate(model.problem, policies, paths=paths)
+        cost, gap, error = float(scored.cost[0]), float(scored.gap[1]), float(scored.gap_se[1])
+        allowed = 1e-5 * cost + 2 * error
+        print(
+            f"{epsilon:7g} {price:7g} {cost:11.5g} {gap:13.4g} ± {error:<9.2g} {allowed:9.3g}",
+            "" if gap >= -allowed else "LOSES",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    compare_with_the_proxy()
