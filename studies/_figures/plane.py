@@ -19,6 +19,9 @@ from studies._results import Comparison
 Field = Callable[[float, Floats], Floats]  # of time and states, with points along the last axis
 
 _POINTS = 112
+_LOG_RATIO = 1e3  # a state that changes by more than this factor gets a logarithmic axis
+# The edges, as shares of the axes, of an image whose pixels are centred on the points.
+EXTENT = (-0.5 / (_POINTS - 1), 1 + 0.5 / (_POINTS - 1)) * 2
 _OUTSIDE: dict[str, Any] = {
     "facecolor": "none",
     "hatch": "xxxx",
@@ -54,6 +57,8 @@ class Plane:
         names = self.problem.state_names
         source = "optimum" if comparison.optimum else ranked(comparison)[0]
         self.source, self.path = source, [course(comparison, source, name) for name in names]
+        means = {name: state.mean for name, state in zip(names, self.path, strict=True)}
+        self.logged = {n for n, x in means.items() if 0 < _LOG_RATIO * x.min() < x.max()}
         self.spans = {name: self._span(index) for index, name in enumerate(names)}
         spare = [] if x and y else [n for n in self._by_influence() if n not in (x, y)]
         self.y = y or spare.pop(0)
@@ -63,7 +68,12 @@ class Plane:
             self.x, self.y = sorted([self.x, self.y], key=names.index)
         # At the horizon itself a control has no effect, and so no meaning.
         self.spans["t"] = (0.0, self.problem.horizon * (1 - 1e-3))
-        self.across, self.up = (np.linspace(*self.spans[n], _POINTS) for n in (self.x, self.y))
+        self.across, self.up = (
+            self._spaced(name, self.spans[name], _POINTS) for name in (self.x, self.y)
+        )
+
+    def _spaced(self, name: str, span: tuple[float, float], count: int) -> Floats:
+        return np.geomspace(*span, count) if name in self.logged else np.linspace(*span, count)
 
     def anchor(self, time: float | Floats) -> Floats:
         return np.array([np.interp(time, state.times, state.mean) for state in self.path])
@@ -74,9 +84,12 @@ class Plane:
             seen += [*course(self.comparison, ranked(self.comparison)[0], state.name).quantiles]
         low, high = float(min(map(np.nanmin, seen))), float(max(map(np.nanmax, seen)))
         margin = 0.25 * (high - low) or 0.25 * abs(high) or 1.0
-        low, high = max(low - margin, state.bounds[0]), min(high + margin, state.bounds[1])
+        low, high = low - margin, high + margin
+        if state.name in self.logged:
+            low = max(float(self.path[index].mean.min()) / 2, 1e-12 * high)
+        low, high = max(low, state.bounds[0]), min(high, state.bounds[1])
         # The margin is there for context, and is no use beyond the grid.
-        line = np.linspace(low, high, 2 * _POINTS)
+        line = self._spaced(state.name, (low, high), 2 * _POINTS)
         times = np.linspace(0, self.problem.horizon, 9)
         covered = np.any(
             [self.value_function.contains(self._line(t, index, line), t) for t in times], 0
@@ -94,7 +107,7 @@ class Plane:
         moved = np.zeros((len(names), 2))
         for time in self.problem.horizon * np.array([0.05, 0.3, 0.55, 0.8, 0.95]):
             for index, name in enumerate(names):
-                points = self._line(time, index, np.linspace(*self.spans[name], 12))
+                points = self._line(time, index, self._spaced(name, self.spans[name], 12))
                 points = points[:, value.contains(points, time)]
                 if points.size:
                     controls = np.std(value.control(time, points), axis=1).sum()
@@ -115,10 +128,8 @@ class Plane:
         return self._inside(field, time, points).reshape(up.shape)
 
     def _inside(self, field: Field, time: float, points: Floats) -> Floats:
-        values, inside = (
-            np.full(points.shape[1], np.nan),
-            self.value_function.contains(points, time),
-        )
+        values = np.full(points.shape[1], np.nan)
+        inside = self.value_function.contains(points, time)
         if inside.any():
             values[inside] = field(float(time), points[:, inside])
         return values
@@ -127,12 +138,6 @@ class Plane:
         """Where the anchoring path is at `time`."""
         where = dict(zip(self.problem.state_names, self.anchor(time), strict=True)) | {"t": time}
         return where[self.x], where[self.y]
-
-    @property
-    def extent(self) -> tuple[float, float, float, float]:
-        """The edges of an image whose pixels are centred on the points."""
-        dx, dy = (self.across[1] - self.across[0]) / 2, (self.up[1] - self.up[0]) / 2
-        return self.across[0] - dx, self.across[-1] + dx, self.up[0] - dy, self.up[-1] + dy
 
     def draw_path(self, ax: Axes, colour: str, halo: bool = False) -> None:
         places = self.place(np.linspace(0, self.problem.horizon, 200))
@@ -153,8 +158,10 @@ class Plane:
         return {"outside the grid": Patch(**_OUTSIDE)} if np.isnan(values).any() else {}
 
     def label(self, ax: Axes, width: int = 36) -> None:
+        scales = ["log" if name in self.logged else "linear" for name in (self.x, self.y)]
+        ax.set(xscale=scales[0], yscale=scales[1])
         ax.set(xlim=self.spans[self.x], ylim=self.spans[self.y])
         ax.set_xlabel(labels.quantity(self.x, self.problem, width))
         ax.set_ylabel(labels.quantity(self.y, self.problem))
-        labels.linear_ticks(ax.xaxis, 4)
-        labels.linear_ticks(ax.yaxis)
+        for axis, name, most in ((ax.xaxis, self.x, 4), (ax.yaxis, self.y, 5)):
+            (labels.log_ticks if name in self.logged else labels.linear_ticks)(axis, most)

@@ -18,7 +18,7 @@ from hjb._types import Floats
 from studies._figures import labels, style
 from studies._figures.data import Names, chosen, last_switch, listed, only
 from studies._figures.keys import checked
-from studies._figures.plane import Field, Plane
+from studies._figures.plane import EXTENT, Field, Plane
 from studies._figures.style import Panels, Result, Target
 from studies._results import Comparison
 
@@ -173,7 +173,8 @@ class Film:
             layer.values[0],
             cmap=layer.colours,
             norm=Normalize(*(layer.limits or _range(layer.values[0]))),
-            extent=plane.extent,
+            extent=EXTENT,
+            transform=ax.transAxes,
             origin="lower",
             aspect="auto",
             interpolation="nearest",

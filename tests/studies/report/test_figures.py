@@ -129,6 +129,16 @@ def test_a_slice_chooses_the_state_that_moves_the_control(result):
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("time (days)", "Level $x$ (m)")
 
 
+def test_a_state_that_spans_decades_is_sliced_on_a_log_axis(result):
+    comparison, ax = result["a/b"], panels()
+    fading = replace(comparison.optimum, state=lambda t: np.array([np.exp(-9 * t), t]))
+    altered = replace(comparison, optimum=fading)
+    studies.plot_slice(altered, ax=ax, show="u", policies="hjb", x="x", y="y", time=0.0)
+    row = ax.images[0].get_array()[0].filled(np.nan)
+    assert ax.get_xscale() == "log"
+    assert row == pytest.approx(-np.geomspace(*ax.get_xlim(), len(row)) * np.tanh(1), abs=5e-3)
+
+
 def test_the_switching_surface_is_where_the_control_crosses_its_middle(result):
     over_time, over_states = panels(2)
     studies.plot_switching_surface(result, ax=over_time, y="x")
