@@ -35,7 +35,7 @@ def follow(page, command):
             for line in re.findall(r"(?:^|&& |\$ )hjb ([^&\n]*)", text, re.M):
                 words = shlex.split(line, comments=True)
                 if words[0] == "run" and words[1] in study_names():
-                    continue  # these take minutes, and have tests of their own
+                    continue  # these take minutes; test_published.py runs the main one
                 outcome = command(*words)
                 assert outcome.status == 0, outcome.err
                 printed, count = outcome.out, count + 1

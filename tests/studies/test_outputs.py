@@ -6,6 +6,7 @@ import json
 import shutil
 import subprocess
 import sys
+import tomllib
 
 import pytest
 import xarray
@@ -174,6 +175,21 @@ def test_names_stay_text(study, tmp_path):
     assert [row[key] for key in ("scenario", "policy", "label")] == ["'=1+1", "'@SUM(A1)", "' +cmd"]
     assert {path.name for path in (tmp_path / "out/scenarios").iterdir()} == {"1_1", "up"}
     assert safe_names(["C", "c", "?"]) == ["C", "c_2", "unnamed"]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The ioos_sos checker")
+def test_every_netcdf_file_passes_the_cf_checker(regulator, tmp_path):
+    runner = pytest.importorskip("compliance_checker.runner")
+    runner.CheckSuite.load_all_available_checkers()
+    document = tomllib.loads(regulator.read_text()) | {"time_units": "weeks"}
+    keys = {"policies": ["proxy", "pathwise"], "pathwise_paths": 2}
+    studies.compare(document, paths=10, settings=keys, out=tmp_path)
+    files = list(tmp_path.glob("scenarios/*/*.nc"))
+    assert len(files) == 5
+    for path in files:
+        outcome = runner.ComplianceChecker.run_checker(str(path), ["cf:1.11"], 0, "normal")
+        assert outcome == (True, False), path.name  # passed, and no check broke
 
 
 @pytest.mark.slow

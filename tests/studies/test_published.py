@@ -4,7 +4,10 @@ The SVIR figures come from polynomial collocation, the deterministic ones from d
 shooting, and the stochastic media ones from an independent prototype.
 """
 
+import json
 import math
+import subprocess
+import sys
 
 import pytest
 
@@ -35,21 +38,39 @@ def test_svir_gaps(command):
     assert policies["proxy"]["gap_se"] < 0.03 * 1.29e-5
 
 
-def test_media_with_a_costly_campaign(command):
-    record = command("compare", "media", *sets(epsilon=5e-6, C1=2e6), "--json").json
+@pytest.fixture(scope="module")
+def main_job(tmp_path_factory):
+    """`hjb run media` in an empty folder. Each scenario is `hjb compare` at its defaults."""
+    folder = tmp_path_factory.mktemp("main")
+    program = [sys.executable, "-c", "from studies._cli import main; main()"]
+    printed = subprocess.check_output([*program, "run", "media", "--json"], cwd=folder)
+    return json.loads(printed)["scenarios"], folder / "media-results"
+
+
+def test_the_main_job_writes_its_files(main_job):
+    scenarios, folder = main_job
+    values = [f"scenarios/{name}/value.nc" for name in scenarios]
+    for name in ("results.csv", "figures/gaps.pdf", "figures/gaps.png", *values):
+        assert (folder / name).stat().st_size > 1000
+    assert "of the paths carry" in (folder / "report.html").read_text("utf-8")
+
+
+def test_media_with_a_costly_campaign(main_job):
+    record = main_job[0]["costly"]
+    assert record["set"] == {"epsilon": 5e-6, "C1": 2e6}
     assert record["policies"]["proxy"]["gap"] == pytest.approx(3.9e6, rel=0.05)
     assert record["value"] == pytest.approx(record["policies"]["hjb"]["cost"], rel=0.005)
     assert "worse than not reacting" in record["verdict"]
 
 
-def test_media_with_a_cheap_campaign_has_a_tiny_but_resolved_gap(command):
-    proxy = command("compare", "media", *sets(epsilon=5e-6), "--json").json["policies"]["proxy"]
+def test_media_with_a_cheap_campaign_has_a_tiny_but_resolved_gap(main_job):
+    proxy = main_job[0]["moderate"]["policies"]["proxy"]
     assert proxy["standing"] == "worse"
     assert proxy["gap"] == pytest.approx(19.3, rel=0.25)
 
 
-def test_media_at_the_printed_noise(command):
-    record = command("compare", "media", "--json").json
+def test_media_at_the_printed_noise(main_job):
+    record = main_job[0]["printed"]
     for score in record["policies"].values():
         assert all(math.isfinite(score[key]) for key in ("cost", "cost_se", "gap", "gap_se"))
         assert score["cost"] > 0
