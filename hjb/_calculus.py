@@ -61,12 +61,24 @@ def evaluate(
     variables: Sequence[Expr] | None = None,
 ) -> Floats:
     """The expressions at states `x` (or other `variables`) and controls `u`, a row each."""
+    return evaluator(problem, expressions, variables)(t, x, u)
+
+
+def evaluator(
+    problem: Problem, expressions: Sequence[Expr], variables: Sequence[Expr] | None = None
+) -> Callable[..., Floats]:
+    """`evaluate` as a function of t, x and u, for callers that would look it up at every step."""
     symbols = (*problem.constant_symbols, *(variables or problem.x), *problem.u)
     key = ("numeric", tuple(expressions), symbols)
     if key not in problem.derived:
         problem.derived[key] = numeric(expressions, symbols)
-    constants = np.moveaxis(problem.constants(t), -1, 0)[: len(problem.constant_symbols)]
-    return problem.derived[key](*constants, *x, *(problem.resting_control if u is None else u))
+    function, resting = problem.derived[key], problem.resting_control
+
+    def at(t: float | Floats, x: Floats, u: Floats | None = None) -> Floats:
+        constants = np.moveaxis(problem.constants(t), -1, 0)[: len(problem.constant_symbols)]
+        return function(*constants, *x, *(resting if u is None else u))
+
+    return at
 
 
 def vanishes(expression: Expr) -> bool:

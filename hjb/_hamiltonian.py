@@ -69,11 +69,11 @@ def is_controlled(expression: Expr, controls: Sequence[Expr]) -> bool:
     )
 
 
-def is_polynomial(expression: Expr, controls: Sequence[Expr], degree: int) -> bool:
-    """Whether `expression` has at most this degree in the controls."""
-    return not _kinked(expression, controls) and not any(
-        expression.diff(*chosen).has(*controls)
-        for chosen in itertools.combinations_with_replacement(controls, degree)
+def is_polynomial(expression: Expr, variables: Sequence[Expr], degree: int) -> bool:
+    """Whether `expression` has at most this degree in the variables."""
+    return not _kinked(expression, variables) and not any(
+        expression.diff(*chosen).has(*variables)
+        for chosen in itertools.combinations_with_replacement(variables, degree)
     )
 
 

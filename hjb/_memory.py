@@ -23,8 +23,8 @@ def memory_limit() -> int:
 def check_fits(needed: int, shape: Sequence[int]) -> None:
     if needed > memory_limit():
         raise TooLarge(
-            f"a grid of {' × '.join(map(str, shape))} nodes needs {needed / 1e9:,.4g} GB of memory, "
-            f"and the limit on this machine is {memory_limit() / 1e9:.3g} GB. Use fewer nodes, or "
-            "a reduction to fewer states.",
+            f"a grid of {' × '.join(map(str, shape))} nodes needs {needed / 1e9:,.4g} GB of "
+            f"memory, and the limit on this machine is {memory_limit() / 1e9:.3g} GB. Use fewer "
+            "nodes, or a reduction to fewer states.",
             float(needed),
         )

@@ -108,7 +108,7 @@ def _compiled(source: str) -> int:
         module = types.ModuleType(name)
         vars(module).update(_FUNCTIONS)
         exec(source, vars(module))  # only numbers, our own names and arithmetic: see `_source`
-        function = CFunc(module.rows, _SIGNATURE, locals={}, options=dict(OPTIONS))
+        function: Any = CFunc(module.rows, _SIGNATURE, locals={}, options=dict(OPTIONS))
         function._cache = DiskCache(name, "rows", digest)
         sys.modules[name] = module  # numba looks the module up when it loads cached code
         vars(module)["compiled"] = function

@@ -29,6 +29,7 @@ class Stencils(NamedTuple):
     weights: Weights
     jobs: Ints  # field (-1 for the values), axis, and the rows for slope, spread and bend
     crossed: Ints  # field and axis of each stored slope, from which mixed derivatives are taken
+    curving: float  # 1 to follow a parabola out of the box, and 0 for a line
     to_states: int  # row function, or 0 if the coordinates are the states
 
 
@@ -119,7 +120,7 @@ def central_slope(stencils: Stencils, field: Floats, axis: int, first: int, slop
 
 @inline
 def _is_inside(index: float, end: int, stride: int, last: float, reach: int) -> bool:
-    """Whether no stencil of a tile, which ends `end` nodes into the run at `index`, meets a face."""
+    """Whether no stencil meets a face, in a tile that ends `end` nodes into the run `index`."""
     return index >= reach and index + (end - 1) // stride <= last - reach
 
 

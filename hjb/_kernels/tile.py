@@ -52,7 +52,7 @@ def _outward_slopes(
     """At a face, replace the slope that a flow out of the box meets.
 
     Extrapolating from the last few cells is ill-posed in two or more states: the finer the grid,
-    the faster errors grow. A parabola through nodes a fixed share of the axis apart is not.
+    the faster errors grow. Using nodes a fixed share of the axis apart is not.
     """
     nodes, stride, start = (
         stencils.layout[axis, 0],
@@ -77,6 +77,6 @@ def _outward_slopes(
                 v1, v2 = field[at + jump * stride], field[at + 2 * jump * stride]
                 near, middle = (v1 - field[at]) * r01, (v2 - v1) * r12
                 far = (field[at + 3 * jump * stride] - v2) * r23
-                bent = stencils.weights[6] * minmod((middle - near) * r02, (far - middle) * r13)
+                bent = stencils.curving * minmod((middle - near) * r02, (far - middle) * r13)
                 inner, outer = slope[n] + side * spread[n], near - bent
                 slope[n], spread[n] = 0.5 * (inner + outer), 0.5 * side * (inner - outer)

@@ -1,5 +1,6 @@
 """What the two schemes share."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
@@ -31,6 +32,7 @@ class Scheme(ABC):
         self.current = 0
         self.time = self.problem.horizon
         self.steps = 0
+        self.most_steps = math.inf  # for a scheme that chooses its own
         for nodes, points in grid.chunks():
             x = to_states(self.problem, points)
             self.values[nodes] = evaluate(self.problem, [self.problem.terminal], self.time, x)[0]

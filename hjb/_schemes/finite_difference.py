@@ -24,7 +24,6 @@ from hjb._types import Expr, Ints
 _WORTH_THREADS = 3_000  # nodes
 _BATCH = 2_000_000  # node steps between two looks at the rates
 _OVERRUN = 1.2  # of the step that the rates allow; beyond it a batch is done again
-_MOST_STEPS = 20_000_000
 
 
 def stability_rate(parts: Terms, metrics: list[Expr]) -> Expr:
@@ -68,9 +67,10 @@ class FiniteDifference(Scheme):
         while self.time > until:
             span = self.time - until
             needed = math.ceil(span * max(self._rate, 1 / longest_step) - 1e-9)
-            if needed > _MOST_STEPS:
+            if self.steps + needed > self.most_steps:
                 raise ComputationError(
-                    f"finite differences need {needed:.1e} steps on this grid. Use the scheme sl."
+                    f"finite differences need more than {self.most_steps:,.0f} steps on this grid. "
+                    "Use the scheme sl, or raise the budget."
                 )
             step, count = span / max(needed, 1), max(1, min(needed, self._batch))
             before = self.values.copy()

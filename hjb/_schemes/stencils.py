@@ -9,7 +9,7 @@ from hjb._compile.rows import LANES, row_function
 from hjb._control import Feedback
 from hjb._functions import KINKED
 from hjb._grid import Grid
-from hjb._hamiltonian import grid_terms
+from hjb._hamiltonian import grid_terms, is_polynomial
 from hjb._kernels.differences import (
     CURVATURE,
     METRIC,
@@ -33,10 +33,11 @@ def _high_order_weights(kinked: bool) -> Weights:
     # Summing twice turns weights on values into weights on their second differences.
     upwind = (np.array([0, 0, -1, 1, 0, 0]) - slope).cumsum().cumsum()
     far, near = bend.cumsum().cumsum()[:2].tolist()
-    return (*upwind[:4].tolist(), near, far, 1.0, float(not kinked))
+    first, second, third, fourth = upwind[:4].tolist()
+    return (first, second, third, fourth, near, far, 1.0, float(not kinked))
 
 
-def _keeps_kinks(problem: Problem) -> bool:
+def keeps_kinks(problem: Problem) -> bool:
     """Whether the terminal cost has kinks along an axis on which no noise smooths them."""
     kinks, diffusion = problem.terminal.atoms(*KINKED), grid_terms(problem).diffusion
     return any(
@@ -46,8 +47,23 @@ def _keeps_kinks(problem: Problem) -> bool:
     )
 
 
+def _is_linear_quadratic(problem: Problem) -> bool:
+    """Then U is a parabola. Elsewhere, following one out of the box is unstable."""
+    if "linear quadratic" not in problem.derived:
+        variables = [*problem.x, *problem.u]
+        dynamics = [*problem.drift, *(g for column in problem.noise for g in column)]
+        problem.derived["linear quadratic"] = (
+            not problem.has_own_axes
+            and all(is_polynomial(term, variables, 1) for term in dynamics)
+            and all(
+                is_polynomial(cost, variables, 2) for cost in (problem.running, problem.terminal)
+            )
+        )
+    return problem.derived["linear quadratic"]
+
+
 def stencils_for(grid: Grid, rule: Feedback, monotone: bool, first_spare_field: int) -> Stencils:
-    weights = _MONOTONE if monotone else _high_order_weights(_keeps_kinks(rule.problem))
+    weights = _MONOTONE if monotone else _high_order_weights(keeps_kinks(rule.problem))
     tables = [
         _repeated(_axis_table(line, weights), stride)
         for line, stride in zip(grid.nodes, grid.strides, strict=True)
@@ -79,6 +95,7 @@ def stencils_for(grid: Grid, rule: Feedback, monotone: bool, first_spare_field: 
         weights=weights,
         jobs=np.array(jobs, dtype=np.int64).reshape(-1, 5),
         crossed=np.array([pair[::-1] for pair in stored.items()], dtype=np.int64).reshape(-1, 2),
+        curving=float(not monotone and _is_linear_quadratic(problem)),
         to_states=row_function(problem, *inverse_axes(problem)) if problem.has_own_axes else 0,
     )
 
@@ -92,7 +109,7 @@ def _axis_table(line: Floats, weights: Weights) -> Floats:
     """The metrics come from the stencil itself, which makes it exact for linear functions."""
     size, none = len(line), np.zeros((0, 0), dtype=np.int64)
     table = np.array([line, np.arange(size), np.ones(size), np.zeros(size)])
-    alone = Stencils(size, 1.0, 3, np.array([[size, 1, 0]]), table, weights, none, none, 0)
+    alone = Stencils(size, 1.0, 3, np.array([[size, 1, 0]]), table, weights, none, none, 0.0, 0)
     out = np.empty((3, size))
     differences_along(alone, np.pad(line, 3), 0, out)
     table[METRIC], table[CURVATURE] = 1 / out[0], out[2]

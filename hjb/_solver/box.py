@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hjb._calculus import evaluate, to_states
+from hjb._calculus import evaluate, to_axes, to_states
 from hjb._errors import ComputationError
 from hjb._grid import THIN, AxisPlan, Grid
 from hjb._hamiltonian import grid_terms
@@ -18,7 +18,8 @@ from hjb._types import Floats
 _FIRST_NODES = {1: 41, 2: 17, 3: 9, 4: 7}  # by the number of axes that are refined
 _FEWEST_NODES = 5
 MARGIN = 0.15  # of the paths' extent, at each end
-_WIDE = 8.0  # an axis that reaches this many times its typical value is stretched
+# An axis is stretched if it reaches this many times its starting value: in our box, or the user's.
+_WIDE, _VERY_WIDE = 8.0, 30.0
 
 
 def first_counts(problem: Problem) -> list[tuple[int, bool]]:
@@ -51,22 +52,32 @@ def constant_pilots(problem: Problem, starts: Floats, steps: int) -> list[Pilots
     return flights
 
 
+def given_box(problem: Problem, starts: Floats) -> list[AxisPlan]:
+    """The axes, where every range is given. Paths show the scale of one that starts at 0."""
+    flights = []
+    pairs = zip(problem.coordinates, to_axes(problem, problem.initial), strict=True)
+    if any(y == 0 and axis.range and axis.range[0] == 0 and not axis.stretch for axis, y in pairs):
+        with contextlib.suppress(ComputationError):
+            flights.append(fly(problem, constant_policy(problem), starts[:, :1], 0))
+    return plan_axes(problem, flights)
+
+
 def plan_axes(problem: Problem, flights: list[Pilots], optimal: bool = False) -> list[AxisPlan]:
     """The file's wishes for each axis, completed from the paths.
 
     If the first flight is `optimal`, others count only where they stay near it.
     """
-    plans = []
+    plans, initial = [], to_axes(problem, problem.initial)
     for index, (count, thin) in enumerate(first_counts(problem)):
         axis = problem.coordinates[index]
-        span, start = axis.range, 0.0
+        span = axis.range or covering(problem, index, flights, optimal)
         stretch, centre, width = axis.stretch, axis.centre, axis.width
-        if span is None:
-            span, start = covering(problem, index, flights, optimal)
-            if stretch is None and span[0] >= 0 and span[1] > _WIDE * start > 0:
-                stretch, centre, width = "sinh", 0.0, max(start, 1e-9 * span[1])
-            if stretch == "log" and span[0] <= 0:
-                span = (1e-3 * (start or span[1]), span[1])
+        start = _typical(flights[0], index) if flights else float(initial[index])
+        wide = span[1] > (_VERY_WIDE if axis.range else _WIDE) * start > 0
+        if stretch is None and not thin and wide and span[0] > -start:
+            stretch, centre, width = "sinh", 0.0, max(start, 1e-9 * span[1])
+        if stretch == "log" and span[0] <= 0:
+            span = (1e-3 * (start if start > 0 else span[1]), span[1])
         if centre is None:
             centre = float(np.clip(0.0, *span))
         plans.append(
@@ -83,10 +94,8 @@ def plan_axes(problem: Problem, flights: list[Pilots], optimal: bool = False) ->
     return plans
 
 
-def covering(
-    problem: Problem, axis: int, flights: list[Pilots], optimal: bool
-) -> tuple[Span, float]:
-    """A span that holds the paths, and the coordinate's typical size."""
+def covering(problem: Problem, axis: int, flights: list[Pilots], optimal: bool) -> Span:
+    """A span that holds the paths."""
     reaches = []
     for flight in flights:
         y = flight.points[axis]
@@ -100,25 +109,30 @@ def covering(
     if optimal:
         spans = spans[spans[:, 1] - spans[:, 0] <= 5 * (spans[0, 1] - spans[0, 0])]
     lower, upper, least = spans[:, 0].min(), spans[:, 1].max(), spans[:, 2].min()
-    first = flights[0].points[axis]
-    start = float(first[0, 0, 0]) or float(np.median(first))
-    margin = MARGIN * max(upper - lower, 0.1 * abs(start)) or 1.0
-    lower, upper = np.clip([lower - margin, upper + margin], *limits(problem, axis)).tolist()
-    if least >= 0 >= lower:
-        face = _first_points(flights[0])
+    margin = MARGIN * max(upper - lower, 0.1 * abs(_typical(flights[0], axis))) or 1.0
+    floor = 3 * min(lower, 0.0)  # a coordinate that is all but positive may be so by nature
+    if least >= 0:
+        face = flights[0].points[..., :4].reshape(len(problem.x), -1).copy()
         face[axis] = 0.0
-        closed = is_closed(problem, face, axis, -1)
-        lower = least / 4 if closed is None and least > 0 else (0.0 if closed else lower)
-    return (lower, upper), start
+        closed = is_closed(problem, face[:, np.isfinite(face).all(axis=0)], axis, -1)
+        floor = least / 4 if closed is None else (0.0 if closed else floor)
+    lower, upper = np.clip([max(lower - margin, floor), upper + margin], *limits(problem, axis))
+    return float(lower), float(upper)
 
 
-def _first_points(flight: Pilots) -> Floats:
-    points = flight.points[..., :4].reshape(len(flight.points), -1)
-    return points[:, np.isfinite(points).all(axis=0)]
+def _typical(flight: Pilots, axis: int) -> float:
+    """The coordinate at the start or, if it is 0 there, soon after."""
+    y = flight.points[axis, 0]
+    return float(y[0, 0]) or float(np.median(y[len(y) // 20]))
 
 
-def is_closed(problem: Problem, face: Floats, axis: int, outward: int) -> bool | None:
-    """Whether no drift or noise leads out through these points; None if they are not finite."""
+def is_closed(
+    problem: Problem, face: Floats, axis: int, outward: int, length: float = 0.0
+) -> bool | None:
+    """Whether no drift or noise leads out through these points of an axis of this length.
+
+    None if the model is not finite there.
+    """
     parts, x = grid_terms(problem), to_states(problem, face)
     expressions = [outward * parts.drift[axis], parts.diffusion.get((axis, axis), 0), parts.running]
     found = np.array(
@@ -128,7 +142,9 @@ def is_closed(problem: Problem, face: Floats, axis: int, outward: int) -> bool |
             for t in np.linspace(0, problem.horizon, 5)
         ]
     )
-    return bool(np.all(found[:, :2] <= 0)) if np.isfinite(found).all() else None
+    rounding = 1e-9 * length
+    still = found[:, :2] * problem.horizon <= np.array([[rounding], [rounding**2]])
+    return bool(still.all()) if np.isfinite(found).all() else None
 
 
 def widened(problem: Problem, plans: list[AxisPlan], wide: Grid) -> list[AxisPlan]:
@@ -137,3 +153,22 @@ def widened(problem: Problem, plans: list[AxisPlan], wide: Grid) -> list[AxisPla
         plan if axis.range else replace(plan, span=(float(box[0]), float(box[1])))
         for plan, axis, box in zip(plans, problem.coordinates, wide.box, strict=True)
     ]
+
+
+def off_removable_singularities(problem: Problem, plans: list[AxisPlan]) -> list[AxisPlan]:
+    """Move faces at 0 by a rounding error, if a term such as S*I/(S + I) is 0/0 but bounded."""
+
+    def nudged(share: float) -> list[AxisPlan]:
+        return [replace(p, span=(p.span[0] or share * p.span[1], p.span[1])) for p in plans]
+
+    def sizes(moved: list[AxisPlan]) -> Floats:
+        corners = Grid(tuple(np.array(plan.span) for plan in moved), ()).sample(4096)
+        terms = [*problem.drift, *(g for column in problem.noise for g in column), problem.running]
+        x, u = to_states(problem, corners), typical_controls(problem)[-1]
+        return abs(evaluate(problem, [*terms, problem.terminal], problem.horizon, x, u)).max(axis=1)
+
+    if np.isfinite(sizes(plans)).all() or not np.all(
+        sizes(nudged(1e-13)) <= 1.01 * sizes(nudged(1e-10))
+    ):
+        return plans
+    return nudged(1e-13)

@@ -60,9 +60,14 @@ def _error(refinement: Refinement, flight: Pilots) -> tuple[Floats, Grid]:
         try:
             return refinement.box_error(wide), wide
         except ComputationError:  # the model misbehaves out there, so look less far
-            if np.max(added) == 1:
+            crossed = [
+                (y.min() < plan.span[0], y.max() > plan.span[1])
+                for y, plan in zip(flight.points, plans, strict=True)
+            ]
+            fewer = (np.array(added) + crossed) // 2  # a face that paths cross is always tested
+            if np.array_equal(fewer, added):
                 raise
-            added = [((below + 1) // 2, (above + 1) // 2) for below, above in added]
+            added = fewer.tolist()
     return np.zeros(refinement.probes.shape[1]), marcher.grid(plans, shape)
 
 
@@ -77,7 +82,10 @@ def _nodes_to_add(
         for outward, excess, end in ((-1, -low, plan.span[0]), (1, high - 1, plan.span[1])):
             face = grid.sample(400)
             face[axis] = end
-            if plan.thin or excess < -MARGIN or is_closed(problem, face, axis, outward):
+            length = plan.span[1] - plan.span[0]
+            # Below 0 a model may mean nothing, so that is tried only if paths get there.
+            near = excess > (1e-9 if outward < 0 and abs(end) < 1e-12 * length else -MARGIN)
+            if plan.thin or not near or is_closed(problem, face, axis, outward, length):
                 sides.append(0)
                 continue
             cells = np.arange(1, 1 + math.ceil(np.clip(excess + MARGIN, *_ADDED) * (count - 1)))
@@ -116,7 +124,7 @@ def _ranges_to_use(problem: Problem, plans: list[AxisPlan], flight: Pilots) -> l
     for index, (axis, plan) in enumerate(zip(problem.coordinates, plans, strict=True)):
         y = flight.points[index]
         if y.min() < plan.span[0] or y.max() > plan.span[1]:
-            (lower, upper), _ = covering(problem, index, [flight], False)
+            lower, upper = covering(problem, index, [flight], False)
             lower = lower if y.min() < plan.span[0] else plan.span[0]
             upper = upper if y.max() > plan.span[1] else plan.span[1]
             advice.append(f"range = [{lower:.3g}, {upper:.3g}] for {axis.name}")

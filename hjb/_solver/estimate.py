@@ -20,6 +20,8 @@ def remaining_error(values: list[Floats], order: float) -> Floats:
         return _SAFETY * abs(last) / (GROWTH - 1)
     before = values[-2] - values[-3]
     change = np.maximum(abs(last), abs(before) / GROWTH**order)
+    if order <= 2 and len(values) > 3:  # errors can cancel on two grids running
+        change = np.maximum(change, abs(values[-3] - values[-4]) / GROWTH ** (3 * order - 1))
     ratio = np.clip(abs(before) / (change + 1e-300), _SLOWEST, GROWTH**2)
     # Values that swing from side to side have the limit between them.
     return _SAFETY * change / np.where(last * before < 0, np.maximum(ratio - 1, 1), ratio - 1)

@@ -1,5 +1,6 @@
 """The stages of one solve: the box, the scheme, the refinement, and the checks on the result."""
 
+import contextlib
 import math
 from dataclasses import dataclass
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from hjb._calculus import to_axes
 from hjb._control import control_kind
+from hjb._errors import ComputationError
 from hjb._grid import AxisPlan
 from hjb._hamiltonian import grid_terms
 from hjb._paths.policies import Policy
@@ -28,8 +30,9 @@ from hjb._value.view import View
 
 # How much more work on one grid the order of finite differences is worth. It counts twice with a
 # control in the noise, where the semi-Lagrangian scheme is only of first order.
-_FD_WORTH = 15.0
+_FD_WORTH = 7.0
 _WIDENINGS = 2
+_POOR = 0.02  # a relative error
 
 
 @dataclass(frozen=True)
@@ -44,12 +47,12 @@ class Job:
         problem = self.problem
         self._check_size()
         automatic = not all(axis.range for axis in problem.coordinates)
-        plans = self._chosen_box() if automatic else box.plan_axes(problem, [])
+        plans = self._chosen_box() if automatic else box.given_box(problem, self.starts)
         # A first look at the box, before much is spent on it.
         for widenings in reversed(range(_WIDENINGS + 1)):
-            refinement = self._refinement(plans)
-            stopped = refinement.run(levels=3)
+            refinement, stopped = self._first_grids(plans)
             test = BoxTest.of(refinement, self._fly(refinement.field, refinement.fewest_steps))
+            plans = refinement.plans
             wider = box.widened(problem, plans, test.wide)
             if not (
                 widenings
@@ -101,14 +104,29 @@ class Job:
         marcher = self._marcher(self.settings.scheme or "fd")
         Refinement(marcher, plans, self.settings, 0, self.starts, self.progress).check_size()
 
-    def _refinement(self, plans: list[AxisPlan]) -> Refinement:
+    def _first_grids(self, plans: list[AxisPlan]) -> tuple[Refinement, str | None]:
+        """Three grids. If we chose finite differences and they do badly, the other scheme's."""
+        first = self._refinement(plans, self.settings.scheme)
+        if self.settings.scheme or first.marcher.scheme == "sl":
+            return first, first.run(levels=3)
+        tried = []
+        with contextlib.suppress(ComputationError):
+            tried.append((first, first.run(levels=3)))
+        if not tried or first.error()[0] > _POOR * abs(first.levels[-1].values[0]):
+            second = self._refinement(plans, "sl")
+            tried.append((second, second.run(levels=3)))
+        # On coarse grids the higher order has not yet paid off, so it must lose clearly.
+        return min(tried, key=lambda pair: pair[0].error()[0] * (1 if pair[0] is first else 3))
+
+    def _refinement(self, plans: list[AxisPlan], scheme: str | None) -> Refinement:
+        plans = box.off_removable_singularities(self.problem, plans)
         problem, probes = self.problem, to_axes(self.problem, self.starts)
         coarse = self._marcher("sl").grid(plans, [plan.count for plan in plans])
         check_inside(problem, coarse.box, probes, coarse.contains(probes))
         nodes = coarse.sample(2_000)
         check_terms(problem, nodes, [problem.horizon, problem.horizon / 2, 0.0])
         steps = fewest_steps(problem, nodes)
-        marcher = self._marcher(self.settings.scheme or self._cheaper_scheme(plans))
+        marcher = self._marcher(scheme or self._cheaper_scheme(plans))
         return Refinement(marcher, plans, self.settings, steps, probes, self.progress)
 
     def _cheaper_scheme(self, plans: list[AxisPlan]) -> str:
@@ -137,10 +155,9 @@ class Job:
         constant = box.constant_pilots(problem, self.starts, steps)
         plans = box.plan_axes(problem, constant)
         for _ in range(3 if problem.u else 0):
-            rough = self._refinement(plans)
+            rough = self._refinement(plans, self.settings.scheme)
             shape = finer(plans, [plan.count for plan in plans], 1 if len(plans) < 4 else 0)
-            grid = rough.marcher.grid(plans, shape)
-            field, _ = rough.marcher.run(grid, max(24, rough.fewest_steps), True, self.progress)
+            field, _ = rough.march(shape, max(24, rough.fewest_steps), keep=True)
             flights = [self._fly(field, max(steps, rough.fewest_steps)), constant[0]]
             before, plans = plans, box.plan_axes(problem, flights, optimal=True)
             shares = [old.share(np.array(new.span)) for old, new in zip(before, plans, strict=True)]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import sympy
@@ -17,6 +18,7 @@ from hjb._schemes.finite_difference import FiniteDifference, stability_rate
 from hjb._schemes.finiteness import typical_controls
 from hjb._schemes.line_diffusion import is_stiff, split_noise
 from hjb._schemes.semi_lagrangian import SemiLagrangian, cubature
+from hjb._schemes.stencils import keeps_kinks
 from hjb._types import Floats, Progress
 from hjb._value.field import Field
 from hjb._value.slices import empty_slices, slice_bytes
@@ -34,6 +36,13 @@ class Marcher:
     monotone: bool
     policy: GivenPolicy | None
     extra_times: Floats
+
+    @cached_property
+    def order(self) -> int:
+        """Of the error, when cells and steps shrink together."""
+        if self.monotone or keeps_kinks(self.problem):
+            return 1
+        return 3 if self.scheme == "fd" else 2
 
     def grid(
         self,
@@ -66,10 +75,13 @@ class Marcher:
         nearest = abs(usual[1:-1, None] - inner).min(axis=1, initial=np.inf)
         return np.unique([0.0, *usual[1:-1][nearest > 0.3 * np.diff(usual)[:-1]], *inner, horizon])
 
-    def run(self, grid: Grid, steps: int, keep: bool, progress: Progress) -> tuple[Field, int]:
+    def run(
+        self, grid: Grid, steps: int, keep: bool, most_steps: float, progress: Progress
+    ) -> tuple[Field, int]:
         """The field, and the steps taken. Unless `keep`, it holds only the time 0."""
         kind = FiniteDifference if self.scheme == "fd" else SemiLagrangian
         scheme = kind(self.problem, grid, self.monotone, self.policy)
+        scheme.most_steps = most_steps
         times, task = self.saved_times(grid.size, steps), f"HJB on {'×'.join(map(str, grid.shape))}"
         slices = empty_slices(len(times) if keep else 1, grid.size)
         shares = (times / self.problem.horizon) ** (1 / self._grading)
@@ -99,9 +111,9 @@ class Marcher:
         search *= len(problem.u) if self.policy is None else 10
         if self.scheme == "fd":
             mixed = sum(i != j for i, j in grid_terms(problem).diffusion)
-            return 3e-9 * (3 * (axes + 2 * mixed) + search)
+            return 3e-9 * (3 * axes + 2 * mixed + search)
         noise = split_noise(problem)
-        lookup = 12 * axes + 1.5 * math.prod(order + 1 for order in orders[:-1])
+        lookup = 12 * axes + 0.7 * math.prod(order + 1 for order in orders[:-1])
         lookups = (3 if problem.u else 1) * len(cubature(len(noise.controlled))[1])
         lookups += len(cubature(len(noise.oblique))[1]) if noise.oblique else 0
         return 1e-9 * (lookup * lookups + 2 * search + 20 * len(noise.aligned))

@@ -40,5 +40,5 @@ def fly(problem: Problem, policy: Policy, starts: Floats, steps: int) -> Pilots:
         count = PATHS if problem.noise else 1
         flown.append(simulate(moved, policy, paths=count, steps=max(steps, _STEPS), saves=_SAVES))
         problem.derived.update(moved.derived)
-    points = to_axes(problem, np.moveaxis([paths.states for paths in flown], 2, 0))
+    points = to_axes(problem, np.moveaxis(np.array([paths.states for paths in flown]), 2, 0))
     return Pilots(flown, points)

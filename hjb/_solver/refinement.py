@@ -18,6 +18,7 @@ from hjb._value.field import Field
 
 ALLOWANCE = 40.0  # core-seconds of `Marcher.step_cost` in a budget of 1
 _HOPELESS = 100  # budgets
+_OVERDRAFT = 4  # budgets, for a grid whose steps turn out to be more than was foreseen
 FIRST_STEPS = 16
 _STIFF_GROWTH = 1.25  # of steps that stability asks for, which are already short for accuracy
 _ROUNDING = 1e-13
@@ -105,10 +106,15 @@ class Refinement:
                     return "budget"
             if done == levels:
                 return None
-            grid = self.marcher.grid(self.plans, shape)
-            self.field, taken = self.marcher.run(grid, steps, done >= 1 + fixed, self.progress)
+            self.field, taken = self.march(shape, steps, keep=done >= 1 + fixed)
             self.levels.append(Level(shape, steps, taken, self.field(0.0, self.probes)[0]))
         return "nodes"
+
+    def march(self, shape: Shape, steps: int, keep: bool) -> tuple[Field, int]:
+        budgets = max(self.settings.budget, 1) * (_HOPELESS if self.settings.nodes else _OVERDRAFT)
+        most_steps = max(budgets * ALLOWANCE / self._work(shape, 1), 2 * steps + 200)
+        grid = self.marcher.grid(self.plans, shape)
+        return self.marcher.run(grid, steps, keep, most_steps, self.progress)
 
     def check_size(self) -> None:
         """Refuse at once a problem whose smallest useful grid is out of reach."""
@@ -138,18 +144,18 @@ class Refinement:
         return float(np.median(abs(self.field.slices[0][:: 1 + self.field.grid.size // 10_000])))
 
     def allowed(self) -> Floats:
-        """The tolerance at each probe. Where the value is all but zero, the field sets its scale."""
+        """The tolerance at each probe. Where the value is nearly zero, the field sets the scale."""
         return self.settings.tol * np.maximum(abs(self.levels[-1].values), 1e-6 * self._typical())
 
     def error(self) -> Floats:
-        order = 1 if self.marcher.monotone else (3 if self.marcher.scheme == "fd" else 2)
         values = [level.values for level in self.levels]
-        return remaining_error(values, order) + _ROUNDING * abs(values[-1])
+        return remaining_error(values, self.marcher.order) + _ROUNDING * abs(values[-1])
 
     def check_convergence(self) -> None:
         changes = abs(np.diff([level.values[0] for level in self.levels]))
         scale = max(abs(self.levels[-1].values[0]), self._typical())
-        if len(changes) > 1 and changes[-1] > max(changes[-2], 0.3 * scale):
+        growing = len(changes) > 1 and changes[-1] > max(changes[-2], 0.3 * scale)
+        if growing or self.error()[0] > scale > 0:
             values = ", ".join(f"{level.values[0]:.4g}" for level in self.levels[-3:])
             raise ComputationError(
                 f"the value does not converge: finer grids give {values}. The cost may be "
@@ -177,5 +183,5 @@ class Refinement:
         return 2 * self._change(wide, self.box_level())
 
     def _change(self, grid: Grid, level: Level) -> Floats:
-        field, _ = self.marcher.run(grid, level.steps, False, self.progress)
+        field, _ = self.marcher.run(grid, level.steps, False, 10 * level.taken, self.progress)
         return abs(field(0.0, self.probes)[0] - level.values)

@@ -35,7 +35,7 @@ Attributes = dict[str, Any]
 
 
 def _described(name: str, units: str) -> Attributes:
-    """CF takes only physical units. Any other, such as "people", is a count and goes in the name."""
+    """CF takes only physical units. Others, such as "people", are counts and go in the name."""
     if units in _KNOWN_UNITS:
         return {"long_name": name, "units": units}
     return {"long_name": f"{name} ({units})" if units else name, "units": "1"}

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import sympy
 
-from hjb._calculus import evaluate
+from hjb._calculus import evaluate, evaluator
 from hjb._control import Feedback, feedback
 from hjb._hamiltonian import Terms, terms
 from hjb._problem import Problem
@@ -23,6 +23,8 @@ class View:
         if lifted and solved.origin:
             self.problem, self.correction = solved.origin.problem, solved.origin.correction
             self.coordinates = [value.xreplace(solved.origin.states) for value in self.coordinates]
+        self._chart = evaluator(self.problem, self.coordinates)
+        self._correction = evaluator(self.problem, [self.correction])
 
     @property
     def terms(self) -> Terms:
@@ -35,7 +37,7 @@ class View:
     def points(self, t: float, x: Floats) -> Floats:
         if self.coordinates == self.problem.x:
             return x
-        points = evaluate(self.problem, self.coordinates, t, x)
+        points = self._chart(t, x)
         if np.isnan(points).any():  # as 0/0, where a whole face of the box is one state
             points = np.where(np.isnan(points), self.field.grid.box[:, :1], points)
         return points
@@ -43,7 +45,7 @@ class View:
     def value(self, t: float, x: Floats) -> Floats:
         value = self.field(t, self.points(t, x))[0]
         if self.correction != 0:
-            value += evaluate(self.problem, [self.correction], t, x)[0]
+            value += self._correction(t, x)[0]
         return value
 
     def gradient(self, t: float, x: Floats) -> Floats:

@@ -110,6 +110,20 @@ def test_a_box_that_cuts_off_the_outbreak_gets_a_warning(make_problem):
 
 
 @SCHEMES
+def test_an_epidemic_in_people_with_an_empty_corner(make_problem, scheme):
+    """S*I/(S + I) is 0/0 at a corner."""
+    states = {
+        "S": {"initial": 99_000, "drift": "-0.5*S*I/(S + I) + 0.4*I"},
+        "I": {"initial": 1_000, "drift": "0.5*S*I/(S + I) - 0.4*I"},
+    }
+    for state in states.values():
+        state["range"] = [0, 1.2e5]
+    value = hjb.solve(make_problem(states, terminal="I", horizon=60), scheme=scheme, tol=1e-3)
+    logistic = 20_000 / (1 + 19 * np.exp(-6))
+    assert abs(value.initial_value - logistic) <= value.error_estimate <= 2e-3 * logistic
+
+
+@SCHEMES
 @pytest.mark.parametrize("policy", [{"u": "-x"}, lambda t, x: -x])
 def test_the_cost_of_a_given_policy(make_problem, scheme, policy):
     states = {"x": {"initial": 1, "drift": "u", "noise": {"W": 0.5}}}
