@@ -20,42 +20,42 @@ def score_all(
     if evaluation is None:
         return {}
     names = [str(name) for name in evaluation["policy"].values]
-    scale = abs(float(evaluation["cost"][0]))
     columns = {str(key): v.values for key, v in evaluation.items() if v.dims == ("policy",)}
-    scores = {}
-    for index, name in enumerate(names):
-        row = {key: float(values[index]) for key, values in columns.items()}
-        label, pde = _policies.label_of(scenario, name), solved.pde_costs.get(name)
-        scores[name] = _score(label, row, scale, index == 0, pde)
+    rows = [{key: float(v[index]) for key, v in columns.items()} for index in range(len(names))]
+    scores = {
+        name: _score(_policies.label_of(scenario, name), row, rows[0], solved.pde_costs.get(name))
+        for name, row in zip(names, rows, strict=True)
+    }
     if solved.foresight is not None:
         scores[_policies.PATHWISE] = _unranked(solved.foresight.cost[-1])
     return scores
 
 
 def _score(
-    label: str, row: dict[str, float], scale: float, first: bool, pde: tuple[float, float] | None
+    label: str, row: dict[str, float], reference: dict[str, float], pde: tuple[float, float] | None
 ) -> Score:
     gap, gap_error = row["gap"], _error(row, "gap")
+    first, scale = row is reference, abs(reference["cost"])
     standing: Standing
     if first or gap == gap_error == 0:
         standing = "reference" if first else "identical"
     else:
         gap_error = max(gap_error, _ROUNDING * scale)
         standing = "worse" if gap > gap_error else "better" if gap < -gap_error else "not resolved"
-    cost_error = _error(row, "cost")
     relative = gap / scale if scale else math.nan
+    spread = gap_error + abs(relative) * _error(reference, "cost")
     return Score(
         label=label,
         cost=row["cost"],
         cost_se=row["cost_se"],
         cost_bias=row["cost_bias"],
-        cost_error=cost_error,
+        cost_error=_error(row, "cost"),
         gap=gap,
         gap_se=row["gap_se"],
         gap_bias=row["gap_bias"],
         gap_error=gap_error,
         relative_gap=relative,
-        relative_gap_error=(gap_error + abs(relative) * cost_error) / scale if scale else math.nan,
+        relative_gap_error=spread / scale if scale else math.nan,
         standing=standing,
         pde_cost=pde[0] if pde else None,
         pde_error=pde[1] if pde else None,

@@ -223,9 +223,14 @@ def overall(comparisons: list[Comparison]) -> str:
     parts = [phrases[k].format(n if n < len(compared) else "every one") for k, n in counts.items()]
     text = f"Of {len(compared)} scenarios, {'; '.join(parts)}."
     if standing["worse"]:
-        worst = max(standing["worse"], key=lambda c: c.scores["proxy"].relative_gap)
+        worst = max(standing["worse"], key=_least_relative_gap)
         score = worst.scores["proxy"]
         size = _of_cost(score.relative_gap, _noun(worst.scenario))
         gap = with_error(score.gap, score.gap_error)
-        text += f" The proxy does worst in the scenario {worst.label!r}, by {gap}{size}."
+        text += f" The proxy's worst clear loss is in the scenario {worst.label!r}: {gap}{size}."
     return text
+
+
+def _least_relative_gap(comparison: Comparison) -> float:
+    score = comparison.scores["proxy"]
+    return score.relative_gap - score.relative_gap_error

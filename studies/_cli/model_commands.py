@@ -190,7 +190,7 @@ def _check_target(path: Path | None) -> None:
         raise InputError(
             f"--out: {path.parent} is not a folder that can be written. Make it first."
         )
-    if os.path.lexists(path):
+    if os.path.lexists(path) and not (path.is_file() and path.stat().st_size == 0):
         from studies._netcdf import is_ours
 
         if not is_ours(path):

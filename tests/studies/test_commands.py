@@ -42,6 +42,7 @@ def test_solve_costs_a_policy_by_its_pde(command, regulator, policy, cost):
 
 
 def test_out_replaces_our_own_file_and_no_other(command, regulator, tmp_path):
+    (tmp_path / "u.nc").touch()  # as mktemp leaves it
     for sigma in (0.1, 0.2):
         outcome = command("solve", regulator, "--set", f"sigma={sigma}", "--out", "u.nc")
         assert "±" in outcome.out

@@ -18,6 +18,7 @@ def judge(regulator):
         gaps = {"gap": gap, "gap_se": se, "gap_bias": bias, "gap_bias_se": bias_se}
         columns = {name: [0.0, value] for name, value in gaps.items()}
         columns |= {name.replace("gap", "cost"): [0.1, 0.1] for name in gaps} | {"cost": [100, 100]}
+        columns["cost_se"] = [0.1, 50]
         evaluation = xarray.Dataset(
             {name: ("policy", values) for name, values in columns.items()},
             {"policy": ["hjb", "proxy"]},
@@ -25,7 +26,7 @@ def judge(regulator):
         blank = dict.fromkeys(Solution.__annotations__)
         solved = Solved(solutions={"hjb": Solution(**blank | {"reduction": "r", "exact": exact})})
         scores = score_all(scenario, solved, evaluation)
-        return scores["proxy"].standing, verdict(scenario, solved, scores)
+        return scores["proxy"], verdict(scenario, solved, scores)
 
     return judged
 
@@ -46,5 +47,11 @@ def judge(regulator):
 )
 def test_a_gap_is_resolved_only_beyond_all_its_errors(judge, estimates, standing, words):
     found, sentence = judge(**estimates)
-    assert found == standing
+    assert found.standing == standing
     assert words in sentence
+
+
+def test_a_relative_gap_is_as_unsure_as_the_gap_and_the_references_cost(judge):
+    score, _ = judge(gap=40.0, se=10.0)
+    reference_error = 1.96 * 0.1 * 2**0.5 + 0.1
+    assert score.relative_gap_error == pytest.approx((19.6 + 0.4 * reference_error) / 100, rel=1e-4)
