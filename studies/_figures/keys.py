@@ -32,6 +32,8 @@ class Keys(Table):
     control: Name | None = None
     x: Name | None = None
     y: Name | None = None
+    x_label: str = ""
+    y_label: str = ""
     time: Number | None = None
     times: Annotated[list[Number], _ONE_OR_MANY, Field(max_length=12)] | None = None
     draw: Draw = "fan"

@@ -148,21 +148,36 @@ def _power(exponent: int) -> str:
 
 def estimate(value: float, error: float, percent: bool = False) -> str:
     """A value to the digits that its error allows: (1.29 ± 0.02)×10⁻⁵, or (4.20 ± 0.03)%."""
-    size = max(abs(value), error)
     if not (math.isfinite(value) and math.isfinite(error)) or error <= 0:
         return number(value)
-    exponent = math.floor(math.log10(size))
-    if percent and exponent >= -3:
-        scale, suffix = 0.01, "%"
+    written, doubt, suffix = _rounded(value, error, percent, most_digits=5)
+    return f"({written} ± {doubt}){suffix}" if suffix else f"{written} ± {doubt}"
+
+
+def stacked_share(value: float, error: float) -> str:
+    """A fraction above its error, both in one unit."""
+    if not (math.isfinite(value) and math.isfinite(error)) or error <= 0:
+        return share(value)
+    written, doubt, suffix = _rounded(value, error, percent=True, most_digits=3)
+    return f"{written}{suffix}\n± {doubt}{suffix}"
+
+
+def _rounded(value: float, error: float, percent: bool, most_digits: int) -> tuple[str, str, str]:
+    """The value, its error rounded up, and their common factor."""
+    exponent = math.floor(math.log10(max(abs(value), error)))
+    if percent and exponent >= -4:
+        power, suffix = -2, "%"
     elif -2 <= exponent < 4:
-        scale, suffix = 1.0, ""
+        power, suffix = 0, ""
     else:
-        scale, suffix = 10.0**exponent, f"×{_power(exponent)}"
-    decimals = min(max(0, -math.floor(math.log10(error / scale / 3))), 4)
-    rounded_up = math.ceil(error / scale * 10**decimals - 1e-9) / 10**decimals
-    rounded = round(value / scale, decimals) + 0.0  # never "-0"
-    pair = f"{rounded:.{decimals}f} ± {rounded_up:.{decimals}f}".replace("-", "−")
-    return f"({pair}){suffix}" if suffix else pair
+        power, suffix = exponent, f"×{_power(exponent)}"
+    value, error = value / 10.0**power, error / 10.0**power
+    # Where the two are close, a second digit shows which is the larger.
+    last = math.floor(math.log10(error / (10 if 0.5 < abs(value) / error < 2 else 3)))
+    decimals = max(0, min(-last, most_digits - 1 - (exponent - power)))
+    doubt = math.ceil(error * 10**decimals - 1e-9) / 10**decimals
+    written = f"{round(value, decimals) + 0.0:.{decimals}f}"  # never "-0"
+    return written.replace("-", "−"), f"{doubt:.{decimals}f}", suffix
 
 
 class _Ticks(Formatter):

@@ -21,6 +21,7 @@ from studies._figures.style import Panels, Result, Target
 from studies._results import Scenario, Score
 
 _MOST_WRITTEN = 8  # columns whose cells are wide enough for a number
+_DECADES = 5  # of colour; any more, and a negligible gap would look alarming
 _HATCHED: dict[str, Any] = {
     "facecolor": "#f4f4f4",
     "hatch": "////",
@@ -43,6 +44,8 @@ def plot_regimes(
     scenarios: Names = None,
     x: str | None = None,
     y: str | None = None,
+    x_label: str = "",
+    y_label: str = "",
     policy: str = "proxy",
 ) -> Figure:
     """A cell for each scenario of a grid, coloured by the gap, or hatched if that is unresolved."""
@@ -58,19 +61,26 @@ def plot_regimes(
     written = len(across) <= _MOST_WRITTEN and len(up) <= 12
     for (at_x, at_y), score in cells.items():
         _cell(panel, across.index(at_x), up.index(at_y), score, scale, written)
-    for axis, name, values in ((panel.xaxis, x, across), (panel.yaxis, y, up)):
+    sides = (panel.xaxis, x, x_label, across), (panel.yaxis, y, y_label, up)
+    for axis, name, words, values in sides:
         stride = math.ceil(len(values) / 10)
         axis.set_ticks(range(0, len(values), stride), [labels.number(v) for v in values[::stride]])
-        axis.set_label_text(labels.symbol(name))
+        axis.set_label_text(f"{labels.plain(words)} {labels.symbol(name, words)}".strip())
     panel.set(xlim=(-0.5, len(across) - 0.5), ylim=(-0.5, len(up) - 0.5))
     panel.tick_params(length=0)
     panel.spines[:].set_visible(False)
     first = comparisons[0]
     ours, reference = (labels.policy(name, [first]) for name in (policy, ranked(first)[0]))
-    bar = sheet.figure.colorbar(scale, ax=panel, pad=0.02, aspect=25)
-    bar.set_label(f"gap of {ours} (share of {labels.objective(first.problem)})")
+    fainter = any(0 < score.relative_gap < scale.get_clim()[0] for score in cells.values())
+    bar = sheet.figure.colorbar(
+        scale, ax=panel, pad=0.02, aspect=25, extend="min" if fainter else "neither"
+    )
+    bar.set_label(f"gap of {ours} to {reference} (share of its {labels.objective(first.problem)})")
     labels.log_ticks(bar.ax.yaxis, 8)
-    sheet.legend(_key({s.standing for s in cells.values()}, ours, reference, bool(first.solutions)))
+    bar.ax.yaxis.set_major_formatter(lambda value, _: labels.share(value))
+    sheet.legend(
+        _key({s.standing for s in cells.values()}, ours, reference, bool(first.solutions), written)
+    )
     return sheet.figure
 
 
@@ -97,8 +107,9 @@ def _colour_scale(scores: list[Score]) -> ScalarMappable:
         s.relative_gap for s in scores if s.standing == "worse" and 0 < s.relative_gap < math.inf
     ]
     low, high = np.log10([min(gaps), max(gaps)]) if gaps else (-6, -1)
-    colours = matplotlib.colormaps["YlOrBr"](np.linspace(0.08, 0.95, 32))
-    norm = LogNorm(10.0 ** math.floor(low), 10.0 ** (math.floor(high) + 1))
+    colours = matplotlib.colormaps["YlOrBr"](np.linspace(0.04, 0.95, 32))
+    top = math.floor(high) + 1
+    norm = LogNorm(10.0 ** max(math.floor(low), top - _DECADES), 10.0**top)
     return ScalarMappable(norm, LinearSegmentedColormap.from_list("gap", colours))
 
 
@@ -107,10 +118,10 @@ def _cell(
 ) -> None:
     gap, error = score.relative_gap, score.relative_gap_error
     look = _BETTER if score.standing == "better" else _HATCHED
-    ink, text = style.INK, f"{labels.share(gap)}\n± {labels.bound(error)}"
+    ink, text = style.INK, labels.stacked_share(gap, error)
     if score.standing == "worse":
         look = {"facecolor": scale.to_rgba(np.array(gap)), "linewidth": 0}
-        ink = "white" if np.mean(look["facecolor"][:3]) < 0.42 else style.INK
+        ink = "white" if np.mean(look["facecolor"][:3]) < 0.45 else style.INK
     elif score.standing != "better":
         text = "0" if score.standing == "identical" else f"< {labels.bound(abs(gap) + error)}"
     ax.add_patch(Rectangle((column - 0.485, row - 0.48), 0.97, 0.96, **look))
@@ -119,8 +130,12 @@ def _cell(
         ax.text(column, row, text, ha="center", va="center", color=ink, fontsize=7, bbox=box)
 
 
-def _key(standings: set, ours: str, reference: str, solved: bool) -> dict[str, Artist]:
+def _key(
+    standings: set, ours: str, reference: str, solved: bool, written: bool
+) -> dict[str, Artist]:
     entries: dict[str, Artist] = {}
+    if written:
+        entries["± 95% interval and time-step bias"] = Patch(visible=False)
     if standings - {"worse", "better"}:
         entries["not resolved from zero; its size is below the bound"] = Patch(**_HATCHED)
     if "better" in standings:

@@ -200,9 +200,9 @@ def test_the_map_never_colours_a_cell_that_is_not_a_resolved_loss(result):
     ax = panels()
     studies.plot_regimes(replace(result, comparisons=altered), ax=ax, x="q", policy="none")
     assert [text.get_position() for text in ax.texts] == [(0, 0), (2, 0), (1, 1)]
-    assert texts(ax) == ["4.2%\n± 0.11%", "< 4×10⁻⁶", "−1%\n± 0.1%"]
+    assert texts(ax) == ["4.20%\n± 0.11%", "< 4×10⁻⁶", "−1.00%\n± 0.10%"]
     assert [cell.get_hatch() for cell in ax.patches] == [None, "////", "...."]
-    assert "not resolved" in legend(ax)[0]
+    assert "not resolved" in legend(ax)[1]
 
 
 def test_the_ladder_has_a_row_for_each_reduction_and_the_proxy(result):
