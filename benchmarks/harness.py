@@ -2,6 +2,9 @@
 
 import time
 from dataclasses import dataclass
+from pathlib import Path
+
+RESULTS = Path("results")
 
 
 @dataclass(frozen=True)
@@ -12,7 +15,7 @@ class Row:
     theirs: float
     unit: str
     ratio: float
-    target: float
+    target: float | None
     note: str = ""
     at_most: bool = False  # whether the target is a ceiling
 

@@ -1,21 +1,28 @@
 """Limited high-order differences along the axes of a grid, a tile of nodes at a time.
 
 A tile is `LANES` consecutive nodes of the flattened grid, whatever its shape, so every loop is
-full length. Stencils are written as the monotone first-order one plus a correction made of second
-differences q. The limiter bounds that correction, and beyond a face q is extrapolated.
+full length.
 """
 
 from typing import NamedTuple
 
-from hjb._compile.jit import clip, inline, kernel, larger, minmod, part, smaller
+from hjb._compile.jit import inline, kernel, part
 from hjb._compile.rows import LANES
+from hjb._kernels.stencil import (
+    Weights,
+    at_faces,
+    is_rough,
+    limited,
+    near_faces,
+    only_bend,
+    scaled,
+    steps,
+    straight_on,
+    unlimited,
+)
 from hjb._types import Floats, Ints
 
 COORDINATE, INDEX, METRIC, CURVATURE = range(4)
-Five = tuple[float, float, float, float, float]
-# On q: four for the upwind slope and two for the bend. Then 1 to extrapolate q beyond a face, and
-# 1 to let a correction turn a slope round, which smooth extrema need and kinked ones must not have.
-Weights = tuple[float, float, float, float, float, float, float, float]
 
 
 class Stencils(NamedTuple):
@@ -63,32 +70,38 @@ def differences(
     metric, curvature = stencils.tables[METRIC, at:], stencils.tables[CURVATURE, at:]
     centre, last = stencils.margin + first, nodes - 1.0
     weights, sign = stencils.weights, stencils.sign
-    v0, v1, v2 = (
-        field[centre - 3 * stride :],
-        field[centre - 2 * stride :],
-        field[centre - stride :],
-    )
-    v3, v4 = field[centre:], field[centre + stride :]
-    v5, v6 = field[centre + 2 * stride :], field[centre + 3 * stride :]
-    if _is_inside(index[0], first % stride + count, stride, last, 3):
+    v0, v1, v2, v3, v4, v5, v6 = _shifted(field[centre - 3 * stride :], stride)
+    if nodes <= 3:  # three nodes have one second difference, and two have none
         for n in range(count):
-            back, forth, q = _steps(v0[n], v1[n], v2[n], v3[n], v4[n], v5[n], v6[n])
-            found = _limited(back, forth, q, weights)
-            slope[n], spread[n], bend[n] = _scaled(found, sign, metric[n], curvature[n])
-    elif nodes > 3:
+            back, forth, q = steps(v0[n], v1[n], v2[n], v3[n], v4[n], v5[n], v6[n])
+            only = only_bend(q[1], q[2], q[3], index[n], last, weights[6])
+            back, forth = at_faces(back, forth, only, index[n], last)
+            found = forth + back, (1.0 - weights[6]) * only, only
+            slope[n], spread[n], bend[n] = scaled(found, sign, metric[n], curvature[n])
+        return
+    rough = 0
+    if weights[7] == 0.0:
+        rough = 1
+    elif _is_inside(index[0], first % stride + count, stride, last, 3):
         for n in range(count):
-            back, forth, q = _steps(v0[n], v1[n], v2[n], v3[n], v4[n], v5[n], v6[n])
-            q = _near_faces(q, index[n], last, weights[6])
-            back, forth = _at_faces(back, forth, q[2], index[n], last)
-            found = _limited(back, forth, q, weights)
-            slope[n], spread[n], bend[n] = _scaled(found, sign, metric[n], curvature[n])
-    else:  # three nodes have one second difference, and two have none
+            back, forth, q = steps(v0[n], v1[n], v2[n], v3[n], v4[n], v5[n], v6[n])
+            found = unlimited(back, forth, q, weights)
+            rough += is_rough(found, 0.0)
+            slope[n], spread[n], bend[n] = scaled(found, sign, metric[n], curvature[n])
+    else:
         for n in range(count):
-            back, forth, q = _steps(v0[n], v1[n], v2[n], v3[n], v4[n], v5[n], v6[n])
-            only = _only_bend(q[1], q[2], q[3], index[n], last, weights[6])
-            back, forth = _at_faces(back, forth, only, index[n], last)
-            found = back + 0.5 * weights[6] * only, forth - 0.5 * weights[6] * only, only
-            slope[n], spread[n], bend[n] = _scaled(found, sign, metric[n], curvature[n])
+            back, forth, q = steps(v0[n], v1[n], v2[n], v3[n], v4[n], v5[n], v6[n])
+            q = straight_on(q, index[n], last)
+            back, forth = at_faces(back, forth, q[2], index[n], last)
+            found = unlimited(back, forth, q, weights)
+            rough += is_rough(found, q[3] - q[1] if (index[n] == 0.0) | (index[n] == last) else 0.0)
+            slope[n], spread[n], bend[n] = scaled(found, sign, metric[n], curvature[n])
+    for n in range(count if rough else 0):  # the limiter triples the work, and is seldom needed
+        back, forth, q = steps(v0[n], v1[n], v2[n], v3[n], v4[n], v5[n], v6[n])
+        q = near_faces(q, index[n], last, weights[6])
+        back, forth = at_faces(back, forth, q[2], index[n], last)
+        found = limited(back, forth, q, weights)
+        slope[n], spread[n], bend[n] = scaled(found, sign, metric[n], curvature[n])
 
 
 @part
@@ -98,99 +111,26 @@ def central_slope(stencils: Stencils, field: Floats, axis: int, first: int, slop
     at, count = table_start(stencils.layout[axis], first), min(LANES, stencils.size - first)
     index, metric = stencils.tables[INDEX, at:], stencils.tables[METRIC, at:]
     centre, last = stencils.margin + first, nodes - 1.0
-    v0, v1, v2 = (
-        field[centre - 3 * stride :],
-        field[centre - 2 * stride :],
-        field[centre - stride :],
-    )
-    v3, v4 = field[centre:], field[centre + stride :]
-    v5, v6 = field[centre + 2 * stride :], field[centre + 3 * stride :]
+    v0, v1, v2, v3, v4, v5, v6 = _shifted(field[centre - 3 * stride :], stride)
     if _is_inside(index[0], first % stride + count, stride, last, 2):
         for n in range(count):
             slope[n] = metric[n] * (8.0 * (v4[n] - v2[n]) - (v5[n] - v1[n])) / 12.0
         return
     for n in range(count):
-        back, forth, q = _steps(v0[n], v1[n], v2[n], v3[n], v4[n], v5[n], v6[n])
-        only = _only_bend(q[1], q[2], q[3], index[n], last, 1.0)
-        _, b, c, d, _ = _near_faces(q, index[n], last, 1.0)
+        back, forth, q = steps(v0[n], v1[n], v2[n], v3[n], v4[n], v5[n], v6[n])
+        only = only_bend(q[1], q[2], q[3], index[n], last, 1.0)
+        _, b, c, d, _ = near_faces(q, index[n], last, 1.0)
         c, tilt = (c, d - b) if last > 2.0 else (only, 0.0)
-        back, forth = _at_faces(back, forth, c, index[n], last)
+        back, forth = at_faces(back, forth, c, index[n], last)
         slope[n] = metric[n] * (0.5 * (back + forth) - tilt / 12.0)
+
+
+@inline
+def _shifted(v: Floats, by: int) -> tuple[Floats, ...]:
+    return v, v[by:], v[2 * by :], v[3 * by :], v[4 * by :], v[5 * by :], v[6 * by :]
 
 
 @inline
 def _is_inside(index: float, end: int, stride: int, last: float, reach: int) -> bool:
     """Whether no stencil meets a face, in a tile that ends `end` nodes into the run `index`."""
     return index >= reach and index + (end - 1) // stride <= last - reach
-
-
-@inline
-def _at_faces(
-    back: float, forth: float, bend: float, index: float, last: float
-) -> tuple[float, float]:
-    return forth - bend if index == 0.0 else back, back + bend if index == last else forth
-
-
-@inline
-def _only_bend(b: float, c: float, d: float, index: float, last: float, scale: float) -> float:
-    return (
-        (scale * d if index == 0.0 else (scale * b if index == last else c)) if last > 1.0 else 0.0
-    )
-
-
-@inline
-def _steps(
-    v0: float, v1: float, v2: float, v3: float, v4: float, v5: float, v6: float
-) -> tuple[float, float, Five]:
-    d0, d1, d2, d3, d4, d5 = v1 - v0, v2 - v1, v3 - v2, v4 - v3, v5 - v4, v6 - v5
-    return d2, d3, (d1 - d0, d2 - d1, d3 - d2, d4 - d3, d5 - d4)
-
-
-@inline
-def _beyond(near: float, far: float) -> float:
-    """Linear extrapolation, unless that would change sign or amplify a kink."""
-    agreed = 2.0 * minmod(near, far)
-    return clip(2.0 * near - far, smaller(agreed, 0.0), larger(agreed, 0.0))
-
-
-@inline
-def _near_faces(q: Five, index: float, last: float, scale: float) -> Five:
-    """Replace the second differences that reach past either end of the axis."""
-    a, b, c, d, e = q
-    low, high = index == 0.0, index == last
-    c = scale * _beyond(d if low else b, e if low else a) if low | high else c
-    beside = _beyond(c, d if index <= 1.0 else b)
-    b, d = beside if index <= 1.0 else b, beside if index >= last - 1.0 else d
-    a = _beyond(b, c) if index <= 2.0 else a
-    e = _beyond(d, c) if index >= last - 2.0 else e
-    return a, b, c, d, e
-
-
-@inline
-def _limited(back: float, forth: float, q: Five, weights: Weights) -> tuple[float, float, float]:
-    """Koren's bound on the corrections, relaxed where third differences show a smooth function."""
-    a, b, c, d, e = q
-    w0, w1, w2, w3, near, far, _, leeway = weights
-    middle = minmod(c - b, d - c)
-    ahead = _bounded(w0 * b + w1 * c + w2 * d + w3 * e, minmod(c, d), minmod(middle, e - d))
-    behind = _bounded(w0 * d + w1 * c + w2 * b + w3 * a, minmod(c, b), minmod(middle, b - a))
-    if leeway == 0.0:
-        ahead, behind = clip(ahead, -abs(forth), abs(forth)), clip(behind, -abs(back), abs(back))
-    room = 0.5 * abs(c) + abs(middle)
-    c += clip(near * (b + d - 2.0 * c) + far * (a + e - 2.0 * c), -room, room)
-    return back + behind, forth - ahead, c
-
-
-@inline
-def _scaled(
-    found: tuple[float, float, float], sign: float, metric: float, curvature: float
-) -> tuple[float, float, float]:
-    """From differences per node to the slope, spread and bend per unit length."""
-    behind, ahead, bent = found
-    slope, spread = 0.5 * metric * (ahead + behind), 0.5 * sign * metric * (ahead - behind)
-    return slope, spread, metric * metric * (bent - curvature * slope)
-
-
-@inline
-def _bounded(correction: float, bound: float, slack: float) -> float:
-    return clip(correction, smaller(bound, 0.0) - abs(slack), larger(bound, 0.0) + abs(slack))

@@ -13,6 +13,7 @@ from hjb._compile.threads import take
 from hjb._kernels.run_sum import WIDEST, run_sum
 from hjb._types import Floats, Ints
 
+ONE_POLYNOMIAL = 4  # nodes; a polynomial through more is not followed out of the box
 _PER_AXIS = 3 * WIDEST  # rows of weights: for the value and for two derivatives
 _SPARE = 2 * WIDEST + 2
 
@@ -64,7 +65,7 @@ def locate(
 ) -> None:
     """Find each lane's cell and its weights, for derivatives up to `depth`.
 
-    Beyond a face the last cell's secant continues; an axis of 2 or 3 nodes keeps its polynomial.
+    Beyond a face the last cell's secant continues; a short axis may keep its polynomial.
     """
     axes = len(lattice.layout)
     gaps, scales, outside, inside = (
@@ -80,10 +81,10 @@ def locate(
         size, stride, start, width = _layout(lattice, axis)
         line, y, cell = lattice.nodes[start : start + size], points[axis], cells[axis]
         lower, upper = line[0], line[size - 1]
-        reach, strays = 4.0 * (upper - lower), 0
+        reach, strays, whole = 4.0 * (upper - lower), 0, size == width <= ONE_POLYNOMIAL
         for n in range(count):
             y[n] = clip(y[n], lower - reach, upper + reach)
-            inside[n] = y[n] if size <= 3 else clip(y[n], lower, upper)
+            inside[n] = y[n] if whole else clip(y[n], lower, upper)
             stray = (y[n] < lower) | (y[n] > upper)
             outside[n] += stray
             strays += stray
@@ -106,7 +107,7 @@ def locate(
                     gap[n], scale[n] = inside[n] - nodes[at], table[at]
         weights = scratch[_SPARE + _PER_AXIS * axis :]
         _lagrange(gaps, scales, width, depth, weights, count)
-        if strays and size > 3:
+        if strays and not whole:
             for n in range(count):
                 if y[n] != inside[n]:
                     k = 0 if y[n] < lower else width - 2

@@ -19,7 +19,7 @@ from hjb._grid import Grid
 from hjb._hamiltonian import grid_terms
 from hjb._interpolation import cell_block, lattice_of
 from hjb._kernels.differences import Stencils
-from hjb._kernels.interpolate import scratch_rows
+from hjb._kernels.interpolate import ONE_POLYNOMIAL, scratch_rows
 from hjb._kernels.semi_lagrangian import STEP_TIMES, Flow, Scratch, follow, path_rows, search_rows
 from hjb._kernels.tile import FACE_SHARE
 from hjb._problem import Problem
@@ -45,9 +45,11 @@ def cubature(motions: int) -> tuple[Floats, Floats]:
     return math.sqrt(3) * np.array([np.zeros(motions), *axes, *diagonals]), np.array(chances)
 
 
-def _looks(line: Floats) -> tuple[float, float]:
+def _looks(line: Floats, order: int) -> tuple[float, float]:
+    if len(line) <= min(order + 1, ONE_POLYNOMIAL):
+        return 0.0, 0.0
     apart = max(1, len(line) // FACE_SHARE)
-    return (line[apart] - line[0], line[-1] - line[-1 - apart]) if len(line) > 3 else (0.0, 0.0)
+    return line[apart] - line[0], line[-1] - line[-1 - apart]
 
 
 def _flow(problem: Problem, grid: Grid, columns: list[Column], rule: Feedback | None) -> Flow:
@@ -67,7 +69,7 @@ def _flow(problem: Problem, grid: Grid, columns: list[Column], rule: Feedback | 
         chances=chances,
         to_axes=row_function(problem, problem.x, axes) if problem.has_own_axes else 0,
         bounds=problem.state_bounds,
-        looks=np.array([_looks(line) for line in grid.nodes]),
+        looks=np.array(list(map(_looks, grid.nodes, grid.orders))),
         noisy=np.array(noisy, dtype=np.int64),
         steered=np.array(rule.axes if rule else [], dtype=np.int64),
     )

@@ -14,9 +14,9 @@ from hjb._kernels.differences import (
     CURVATURE,
     METRIC,
     Stencils,
-    Weights,
     differences_along,
 )
+from hjb._kernels.stencil import Weights
 from hjb._problem import Problem
 from hjb._types import Floats
 
@@ -34,7 +34,7 @@ def _high_order_weights(kinked: bool) -> Weights:
     upwind = (np.array([0, 0, -1, 1, 0, 0]) - slope).cumsum().cumsum()
     far, near = bend.cumsum().cumsum()[:2].tolist()
     first, second, third, fourth = upwind[:4].tolist()
-    return (first, second, third, fourth, near, far, 1.0, float(not kinked))
+    return (first, second, third, fourth, near, far, 1.0, 0.0 if kinked else np.inf)
 
 
 def keeps_kinks(problem: Problem) -> bool:

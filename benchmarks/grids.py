@@ -1,0 +1,22 @@
+"""One solve on one grid of deterministic SVIR, with no error estimate: what the peers do."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+import reduced_models
+from hjb._solver.box import plan_axes
+from hjb._solver.march import Marcher
+from hjb._types import silent
+
+
+def svir(c=0.3):
+    return reduced_models.load("svir", sigma=0, c=c).problem
+
+
+def march(problem, scheme, nodes, steps, order=None, keep=False):
+    """The field, and the steps taken."""
+    marcher = Marcher(problem, scheme, False, None, np.zeros(0))
+    plans = [replace(plan, order=order) for plan in plan_axes(problem, [])]
+    return marcher.run(marcher.grid(plans, np.resize(nodes, 3)), steps, keep, math.inf, silent)
