@@ -7,6 +7,7 @@ import numpy as np
 
 import proxy
 from hjb import ComputationError, InputError, Problem, load_problem
+from hjb._problem import document_of
 from reduced_models._relevance import irrelevant_states
 
 MOST_KEPT = 4
@@ -42,7 +43,7 @@ def advise(problem: Problem, needed_bytes: float, taken: list[str]) -> str:
     noisy = {s.name for i, s in enumerate(problem.states) if any(g[i] for g in problem.noise)}
     lines = [
         f"{opening} Use fewer nodes, or paste the table below at the end of the problem file "
-        f"and choose it with --reduction {name}.",
+        f"and choose it with --reduction {name}. The present choices are {', '.join(taken)}.",
         "",
         "# How far the deterministic optimal control moves (root mean square, as a share of its",
         f"# span) when a state starts {_SHIFT:.0%} of its peak away. Least sensitive first. These",
@@ -82,7 +83,7 @@ def _displaced(optimum: proxy.Optimum, name: str) -> Problem:
     start, (lower, upper) = problem.initial[row], problem.state_bounds[row]
     shift = _SHIFT * (abs(optimum.states[row]).max() or 1.0)
     moved = start + shift if start + shift <= upper else max(start - shift, lower)
-    document = problem.file.model_dump(exclude_defaults=True)
+    document = document_of(problem)
     document["states"][name] |= {"initial": float(moved), "range": None}
     return load_problem(document)
 

@@ -8,6 +8,7 @@ from hjb._errors import InputError, located
 from hjb._input.expressions import parse
 from hjb._input.schema import AxisKeys
 from hjb._printing import to_text
+from hjb._problem import Problem
 from hjb._types import Expr
 from reduced_models._chart import Chart
 from reduced_models._relevance import depends
@@ -17,18 +18,17 @@ Tables = dict[str, dict[str, Any]]
 
 
 def axis_tables(
-    chart: Chart, kept: list[str], table: ReductionTable, names: dict[str, Expr]
+    chart: Chart, kept: list[str], table: ReductionTable, names: dict[str, Expr], gridded: Problem
 ) -> tuple[Tables, Tables]:
     """Grid keys for each kept coordinate, and the `[axes]` if the grid has coordinates of its own.
 
-    Whatever the reduction does not say comes from the full problem.
+    Whatever the reduction does not say comes from `gridded`, the full problem.
     """
-    file = chart.problem.file
-    inherited = {name: _keys(state) for name, state in file.states.items()}
+    inherited = {name: _keys(state) for name, state in gridded.file.states.items()}
     wishes = {name: _keys(axis) for name, axis in table.axes.items()}
     per_state = {name: inherited.get(name, {}) | wishes.get(name, {}) for name in kept}
     if not table.axes:
-        return per_state, _surviving_axes(chart, kept)
+        return per_state, _surviving_axes(chart, kept, gridded)
     if all(name in kept and axis.value is None for name, axis in table.axes.items()):
         return per_state, {}
     axes = {}
@@ -42,13 +42,13 @@ def axis_tables(
     return per_state, axes
 
 
-def _surviving_axes(chart: Chart, kept: list[str]) -> Tables:
+def _surviving_axes(chart: Chart, kept: list[str], gridded: Problem) -> Tables:
     """The full problem's own axes, if leaving some out gives one for each kept coordinate."""
     axes = {}
-    for axis in chart.problem.coordinates if chart.problem.file.axes else ():
+    for axis in gridded.coordinates if gridded.file.axes else ():
         value = chart.rewrite(axis.value)
         if not _not_kept(chart, kept, value):
-            axes[axis.name] = _keys(chart.problem.file.axes[axis.name]) | {"value": to_text(value)}
+            axes[axis.name] = _keys(gridded.file.axes[axis.name]) | {"value": to_text(value)}
     return axes if len(axes) == len(kept) else {}
 
 

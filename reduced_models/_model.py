@@ -99,10 +99,12 @@ class Model:
         Closures on the path use `optimum`, which is computed if they need it and it is not given.
         """
         name = self._reduction_name(name)
+        with located(f"{self.source}: reductions.{FULL}"):
+            full = regrid(self.problem, self._tables[FULL])
+        if name == FULL:
+            return full
         with located(f"{self.source}: reductions.{name}"):
-            if name == FULL:
-                return regrid(self.problem, self._tables[name])
-            return reduce(self.problem, self._tables[name], lambda: self._optimum(optimum))
+            return reduce(self.problem, self._tables[name], full, lambda: self._optimum(optimum))
 
     def is_exact(self, name: str | None = None) -> bool:
         """Whether a reduction approximates nothing: it only drops what cannot affect the cost."""

@@ -11,6 +11,7 @@ import proxy
 from hjb import InputError, Problem, load_problem
 from hjb._calculus import _near_initial, evaluate
 from hjb._printing import to_text
+from hjb._problem import document_of
 from hjb._types import Expr
 from reduced_models._axes import axis_tables
 from reduced_models._chart import Chart, complete_chart, vocabulary
@@ -28,8 +29,9 @@ def regrid(problem: Problem, table: ReductionTable) -> Problem:
     if table == ReductionTable():
         return problem
     chart = Chart(problem, dict(zip(problem.state_names, problem.x, strict=True)), {})
-    per_state, axes = axis_tables(chart, problem.state_names, table, vocabulary(problem, table))
-    document = problem.file.model_dump(exclude_defaults=True)
+    names = vocabulary(problem, table)
+    per_state, axes = axis_tables(chart, problem.state_names, table, names, problem)
+    document = document_of(problem)
     states = {name: state | per_state[name] for name, state in document["states"].items()}
     return load_problem(
         document | {"states": states, "axes": axes, "solver": _solver(problem, table)}
@@ -37,9 +39,16 @@ def regrid(problem: Problem, table: ReductionTable) -> Problem:
 
 
 def reduce(
-    problem: Problem, table: ReductionTable, find_optimum: Callable[[], proxy.Optimum]
+    problem: Problem,
+    table: ReductionTable,
+    gridded: Problem,
+    find_optimum: Callable[[], proxy.Optimum],
 ) -> Problem:
-    """The problem in the kept coordinates. `find_optimum` is called if a closure needs it."""
+    """The problem in the kept coordinates.
+
+    `gridded` is the full problem with the axes to inherit. `find_optimum` is called only if a
+    closure needs it.
+    """
     names = vocabulary(problem, table)
     idle = irrelevant_states(problem)
     # Idle states complete the chart first: nothing will need a closure for them.
@@ -48,13 +57,13 @@ def reduce(
     closure = close(chart, table)
     equations = _Equations(chart, closure)
     kept = table.keep or equations.relevant(table)
-    per_state, axes = axis_tables(chart, kept, table, names)
+    per_state, axes = axis_tables(chart, kept, table, names, gridded)
     steered = any(value.has(*problem.u) for value in closure.stand_ins.values())
-    full = problem.file.model_dump(exclude_defaults=True)
+    full = document_of(problem)
     document = {key: value for key, value in full.items() if key not in _FOR_THE_FULL_MODEL} | {
         "definitions": {},
         "states": {name: per_state[name] | equations.state(name, kept) for name in kept},
-        "cost": full["cost"] | equations.cost(kept),
+        "cost": full.get("cost", {}) | equations.cost(kept),
         "axes": axes,
         "solver": _solver(problem, table),
         "origin": {

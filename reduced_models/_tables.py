@@ -23,7 +23,7 @@ class ReductionTable(Table):
     path: list[Name] = Field(default_factory=list)
     priced: list[Name] = Field(default_factory=list)
     axes: Named[ReducedAxis] = Field(default_factory=dict)
-    solver: SolverTable = Field(default_factory=SolverTable.model_construct)
+    solver: SolverTable = SolverTable()
 
     @property
     def roles(self) -> list[tuple[str, str]]:

@@ -73,6 +73,13 @@ def test_the_files_own_axes_survive_a_dropped_state():
     assert [axis.name for axis in problem.coordinates] == ["n", "z", "R", "M"]
 
 
+def test_a_reduction_inherits_the_axes_of_full_but_not_its_solver():
+    model = reduced_models.load("media")
+    problem = model.reduce("5d")
+    assert problem.coordinates == model.reduce("full").coordinates[1:]
+    assert problem.file.solver == model.problem.file.solver != model.reduce("full").file.solver
+
+
 def test_ito_gives_the_logarithm_of_geometric_brownian_motion():
     document = {
         "horizon": 1,
