@@ -2,7 +2,7 @@
 
 from studies import _wording as words
 from studies._results import Comparison
-from studies._tables import TextTable, ladder_table
+from studies._tables import TextTable
 
 _ARCS = {
     "upper": "at its upper bound",
@@ -65,12 +65,23 @@ def settings(comparisons: list[Comparison]) -> TextTable:
 
 def ladder(comparison: Comparison) -> TextTable:
     """Each rung's solve, and beside its value what its policy costs on the full model."""
-    solved, rows = ladder_table(comparison), []
-    for name, row in zip(comparison.solutions, solved.rows, strict=True):
+    rows = []
+    for name, solution in sorted(comparison.solutions.items(), key=lambda rung: len(rung[1].nodes)):
         score = comparison.scores[name]
-        gap = "" if score.standing == "reference" else words.with_error(score.gap, score.gap_error)
-        rows.append([*row[1:3], words.with_error(score.cost, score.cost_error), gap, *row[3:]])
-    return TextTable([*solved.headings[1:3], "simulated", "gap to hjb", *solved.headings[3:]], rows)
+        gap = words.with_error(score.gap, score.gap_error)
+        rows.append(
+            [
+                solution.reduction,
+                words.with_error(solution.value, solution.error_estimate),
+                words.with_error(score.cost, score.cost_error),
+                "reference" if score.standing == "reference" else gap,
+                "×".join(map(str, solution.nodes)),
+                words.number(solution.seconds["solve"], 2),
+                words.size(solution.memory),
+            ]
+        )
+    headings = ["reduction", "value", "simulated", "gap to hjb", "nodes", "seconds", "memory"]
+    return TextTable(headings, rows)
 
 
 def splits(comparisons: list[Comparison]) -> TextTable:
