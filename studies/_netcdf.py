@@ -11,7 +11,7 @@ from hjb import Problem, __version__
 from hjb._atomic import replacing
 from hjb._paths.simulation import Paths
 from hjb._problem import document_of
-from hjb._value.netcdf import _described
+from hjb._value.netcdf import described
 from hjb._value.slices import failing_as_os_error
 
 FORMAT_VERSION = 1
@@ -26,7 +26,7 @@ def write(dataset: xarray.Dataset, path: Path, problem: Problem) -> None:
             labels = name, dataset[name].values.astype(str), {"long_name": f"name of the {name}"}
             dataset = dataset.drop_vars(name).assign_coords({f"{name}_name": labels})
     for name in {"elapsed", "times"} & dataset.variables.keys():
-        dataset[name].attrs = _described("time since the start", problem.file.time_units)
+        dataset[name].attrs = described("time since the start", problem.file.time_units)
     for key, variable in dataset.variables.items():
         variable.attrs = {"long_name": str(key).replace("_", " ")} | variable.attrs
     lists = {key: json.dumps(v) for key, v in dataset.attrs.items() if isinstance(v, list)}

@@ -34,7 +34,7 @@ _KNOWN_UNITS = {"1", "percent", "%", "m", "km", "g", "kg", "mg", "L", "mol", "K"
 Attributes = dict[str, Any]
 
 
-def _described(name: str, units: str) -> Attributes:
+def described(name: str, units: str) -> Attributes:
     """CF takes only physical units. Others, such as "people", are counts and go in the name."""
     if units in _KNOWN_UNITS:
         return {"long_name": name, "units": units}
@@ -52,20 +52,20 @@ def dimension_names(problem: Problem) -> list[str]:
 
 
 def _coordinates(problem: Problem, field: Field) -> dict[str, tuple[Floats, Attributes]]:
-    labels = [_described("time since the start", problem.file.time_units)]
-    labels += [_described(axis.label or axis.name, axis.units) for axis in problem.coordinates]
+    labels = [described("time since the start", problem.file.time_units)]
+    labels += [described(axis.label or axis.name, axis.units) for axis in problem.coordinates]
     lines = zip([field.times, *field.grid.nodes], labels, strict=True)
     return dict(zip(dimension_names(problem), lines, strict=True))
 
 
 def _variables(problem: Problem) -> dict[str, Attributes]:
     cost = problem.file.cost
-    variables = {"value": _described(f"expected {cost.label or 'cost'} to go", cost.units)}
+    variables = {"value": described(f"expected {cost.label or 'cost'} to go", cost.units)}
     for axis in problem.coordinates:
         units = f"{cost.units or 'value'} per {axis.units or 'unit'}"
-        variables[f"gradient_{axis.name}"] = _described(f"slope of value along {axis.name}", units)
+        variables[f"gradient_{axis.name}"] = described(f"slope of value along {axis.name}", units)
     for control in problem.controls:
-        variables[f"control_{control.name}"] = _described(
+        variables[f"control_{control.name}"] = described(
             control.label or control.name, control.units
         )
     return variables
