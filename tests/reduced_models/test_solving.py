@@ -11,10 +11,10 @@ import reduced_models
 MEDIA_COSTLY, EDUCATION, DENGUE = 99_047_900, 78.0052, 122_036_901
 
 
-def solved(name, reduction=None, **values):
+def solved(name, reduction=None, tol=None, **values):
     model = reduced_models.load(name, **values)
     optimum = proxy.solve(model.problem)
-    return model.problem, optimum, hjb.solve(model.reduce(reduction, optimum))
+    return model.problem, optimum, hjb.solve(model.reduce(reduction, optimum), tol=tol)
 
 
 def scores(problem, optimum, value, **options):
@@ -78,7 +78,7 @@ def test_six_states_without_noise_give_the_deterministic_optimum():
 
 @pytest.mark.slow
 def test_where_the_priced_policy_loses_to_the_proxy_the_default_wins():
-    _, rival = scores(*solved("media", "3d", epsilon=1e-5), paths=1000)
+    _, rival = scores(*solved("media", "3d", tol=1e-2, epsilon=1e-5), paths=1000)
     assert rival.gap < -3 * rival.gap_se
-    _, rival = scores(*solved("media", epsilon=1e-5), paths=1000)
+    _, rival = scores(*solved("media", tol=1e-2, epsilon=1e-5), paths=1000)
     assert rival.gap > 3 * rival.gap_se
