@@ -15,6 +15,9 @@ def closed_form(law: Law, w: Floats, constants: Floats, count: int) -> None:
     u, model = w[law.control_row :], w[law.control_row + size :]
     scratch = model[size + size * size + 2 * len(law.kinks) :]
     call(law.expansion, w, model, constants, count)
+    if size == 1 and len(law.kinks):  # the commonest case needs no first guess
+        _upwind(law, w, bounds, 0, len(law.kinks), count)
+        return
     for j in range(size):
         lower, upper = bounds[j], bounds[size + j]
         bend, slope, chosen = model[size + j * size + j], model[j], u[j]
@@ -39,28 +42,36 @@ def _upwind(law: Law, w: Floats, bounds: Floats, first: int, last: int, count: i
     # For each kink: df/du, and f with every control at zero. Spreads are in the minimiser's sign.
     gains, drifts = model[size + size * size :], model[size + size * size + kinks :]
     scratch, lower, upper = drifts[kinks:], bounds[j], bounds[size + j]
-    slope, pull, low, high, offsets = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4:]
-    bend, chosen = model[size + j * size + j], u[j]
-    copy(model[j], slope, count)
-    for other in range(size):
-        if other != j and law.coupled:
-            for n in range(count):
-                slope[n] += model[size + j * size + other, n] * u[other, n]
-    fill(pull, 0.0, count)
-    for k in range(first, last):
-        offset, gain, spread = offsets[k], gains[k], w[law.spread_row + law.kinks[k, 1]]
-        for n in range(count):
-            offset[n] = drifts[k, n]
-            pull[n] += abs(gain[n] * spread[n])
-        for other in range(kinks):
-            if other != k and law.kinks[other, 1] == law.kinks[k, 1]:
-                for n in range(count):
-                    offset[n] += gains[other, n] * u[law.kinks[other, 0], n]
-    # The minimum lies between these two. If no drift turns there, the objective is one quadratic.
+    slope, bend, chosen, offsets = model[j], model[size + j * size + j], u[j], drifts
+    reach, pull, low, high = scratch[0], scratch[1], scratch[2], scratch[3]
+    if size > 1:  # the other controls, as they now stand, add to the slope and to the drifts
+        offsets = scratch[4:]
+        for other in range(size):
+            if other != j and law.coupled:
+                _add_product(model[size + j * size + other], u[other], slope, count)
+        for k in range(first, last):
+            copy(drifts[k], offsets[k], count)
+            for other in range(kinks):
+                if other != k and law.kinks[other, 1] == law.kinks[k, 1]:
+                    _add_product(gains[other], u[law.kinks[other, 0]], offsets[k], count)
+    convex = 0
     for n in range(count):
-        low[n] = best_on(bend[n], slope[n] + pull[n], lower, upper)
-        high[n] = best_on(bend[n], slope[n] - pull[n], lower, upper)
-        pull[n] = slope[n]
+        reach[n], pull[n] = -1.0 / bend[n], 0.0
+        convex += bend[n] > 0.0
+    for k in range(first, last):
+        gain, spread = gains[k], w[law.spread_row + law.kinks[k, 1]]
+        for n in range(count):
+            pull[n] += abs(gain[n] * spread[n])
+    # The minimum lies between these two. If no drift turns there, the objective is one quadratic.
+    if convex == count:
+        for n in range(count):
+            low[n] = clip(reach[n] * (slope[n] + pull[n]), lower, upper)
+            high[n] = clip(reach[n] * (slope[n] - pull[n]), lower, upper)
+    else:
+        for n in range(count):
+            low[n] = best_on(bend[n], slope[n] + pull[n], lower, upper)
+            high[n] = best_on(bend[n], slope[n] - pull[n], lower, upper)
+    copy(slope, pull, count)
     turns = 0
     for k in range(first, last):
         offset, gain, spread = offsets[k], gains[k], w[law.spread_row + law.kinks[k, 1]]
@@ -68,11 +79,15 @@ def _upwind(law: Law, w: Floats, bounds: Floats, first: int, last: int, count: i
             at_low, at_high = offset[n] + gain[n] * low[n], offset[n] + gain[n] * high[n]
             turns += at_low * at_high < 0.0
             pull[n] += gain[n] * (spread[n] if at_low + at_high > 0.0 else -spread[n])
-    for n in range(count):
-        chosen[n] = best_on(bend[n], pull[n], lower, upper)
+    if convex == count:
+        for n in range(count):
+            chosen[n] = clip(reach[n] * pull[n], lower, upper)
+    else:
+        for n in range(count):
+            chosen[n] = best_on(bend[n], pull[n], lower, upper)
     if turns == 0:
         return
-    least, turn, trial, value = pull, offsets[kinks], offsets[kinks + 1], offsets[kinks + 2]
+    least, turn, trial, value = pull, reach, scratch[4 + kinks], scratch[5 + kinks]
     fill(least, np.inf, count)
     for piece in range(2 * first, 2 * last):  # the pieces on either side of each kink
         side = 1.0 if piece % 2 else -1.0
@@ -95,3 +110,9 @@ def _upwind(law: Law, w: Floats, bounds: Floats, first: int, last: int, count: i
                 value[n] += spread[n] * abs(offset[n] + gain[n] * trial[n])
         keep_better(value, least, trial, chosen, count)
         keep_better(value, least, value, least, count)
+
+
+@part
+def _add_product(a: Floats, b: Floats, total: Floats, count: int) -> None:
+    for n in range(count):
+        total[n] += a[n] * b[n]

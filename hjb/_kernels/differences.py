@@ -6,6 +6,8 @@ full length.
 
 from typing import NamedTuple
 
+import numpy as np
+
 from hjb._compile.jit import inline, kernel, part
 from hjb._compile.rows import LANES
 from hjb._kernels.stencil import (
@@ -36,7 +38,7 @@ class Stencils(NamedTuple):
     weights: Weights
     jobs: Ints  # field (-1 for the values), axis, and the rows for slope, spread and bend
     crossed: Ints  # field and axis of each stored slope, from which mixed derivatives are taken
-    curving: float  # 1 to follow a parabola out of the box, and 0 for a line
+    curving: bool  # whether to follow a parabola out of the box, or a line
     to_states: int  # row function, or 0 if the coordinates are the states
 
 
@@ -46,11 +48,18 @@ def differences_along(stencils: Stencils, field: Floats, axis: int, out: Floats)
         differences(stencils, field, axis, first, out[0, first:], out[1, first:], out[2, first:])
 
 
-@part
-def table_start(layout: Ints, first: int) -> int:
-    nodes, stride, start = layout[0], layout[1], layout[2]
-    repeat, left = min(stride, LANES), stride - first % stride
-    return start + first // stride % nodes * repeat + max(0, repeat - left)
+@inline
+def place(stencils: Stencils, axis: int, first: int) -> tuple[int, int, int]:
+    """Where a tile's run of the tables starts, its first index, and how far into that it begins."""
+    nodes, stride, start = (
+        stencils.layout[axis, 0],
+        stencils.layout[axis, 1],
+        stencils.layout[axis, 2],
+    )
+    run = np.uint64(first) // np.uint64(stride)  # unsigned division is the quicker
+    index, into = np.int64(run % np.uint64(nodes)), first - np.int64(run) * stride
+    repeat = min(stride, LANES)
+    return start + index * repeat + max(0, repeat - stride + into), index, into
 
 
 @part
@@ -65,7 +74,7 @@ def differences(
 ) -> None:
     """The mean of the two upwind slopes, half their difference, and the second derivative."""
     nodes, stride = stencils.layout[axis, 0], stencils.layout[axis, 1]
-    at, count = table_start(stencils.layout[axis], first), min(LANES, stencils.size - first)
+    (at, begins, into), count = place(stencils, axis, first), min(LANES, stencils.size - first)
     index = stencils.tables[INDEX, at:]
     metric, curvature = stencils.tables[METRIC, at:], stencils.tables[CURVATURE, at:]
     centre, last = stencils.margin + first, nodes - 1.0
@@ -82,7 +91,7 @@ def differences(
     rough = 0
     if weights[7] == 0.0:
         rough = 1
-    elif _is_inside(index[0], first % stride + count, stride, last, 3):
+    elif is_inside(begins, into + count, stride, nodes, 3):
         for n in range(count):
             back, forth, q = steps(v0[n], v1[n], v2[n], v3[n], v4[n], v5[n], v6[n])
             found = unlimited(back, forth, q, weights)
@@ -108,11 +117,11 @@ def differences(
 def central_slope(stencils: Stencils, field: Floats, axis: int, first: int, slope: Floats) -> None:
     """Of fourth order and not limited. Taken twice, it gives the mixed derivatives."""
     nodes, stride = stencils.layout[axis, 0], stencils.layout[axis, 1]
-    at, count = table_start(stencils.layout[axis], first), min(LANES, stencils.size - first)
+    (at, begins, into), count = place(stencils, axis, first), min(LANES, stencils.size - first)
     index, metric = stencils.tables[INDEX, at:], stencils.tables[METRIC, at:]
     centre, last = stencils.margin + first, nodes - 1.0
     v0, v1, v2, v3, v4, v5, v6 = _shifted(field[centre - 3 * stride :], stride)
-    if _is_inside(index[0], first % stride + count, stride, last, 2):
+    if is_inside(begins, into + count, stride, nodes, 2):
         for n in range(count):
             slope[n] = metric[n] * (8.0 * (v4[n] - v2[n]) - (v5[n] - v1[n])) / 12.0
         return
@@ -131,6 +140,6 @@ def _shifted(v: Floats, by: int) -> tuple[Floats, ...]:
 
 
 @inline
-def _is_inside(index: float, end: int, stride: int, last: float, reach: int) -> bool:
-    """Whether no stencil meets a face, in a tile that ends `end` nodes into the run `index`."""
-    return index >= reach and index + (end - 1) // stride <= last - reach
+def is_inside(index: int, end: int, stride: int, nodes: int, reach: int) -> bool:
+    """Whether a tile keeps `reach` from both faces. It ends `end` nodes after `index` begins."""
+    return index >= reach and end <= (nodes - reach - index) * stride

@@ -5,7 +5,7 @@ from hjb._compile.rows import LANES, call, copy
 from hjb._compile.threads import claim, finish
 from hjb._kernels.differences import Stencils
 from hjb._kernels.minimise import Law, minimise
-from hjb._kernels.tile import load_tile, store_slopes
+from hjb._kernels.tile import load_metrics, load_tile, store_slopes
 from hjb._types import Floats, Ints
 
 STAGE_TIMES = (0.0, 1.0, 0.5)  # as shares of the step
@@ -50,11 +50,20 @@ def runge_kutta(
                     copy(given[stage, j, first:], lanes[law.control_row + j], count)
             else:
                 minimise(law, lanes, now, count)
+            if source == 2:  # one look at the rates in each step is enough
+                load_metrics(stencils, first, w[axes:])
             call(hamiltonian, w[axes:], results, now, count)
             change, rate, kept = results[0], results[1], _KEPT[source]
-            began, latest = fields[0, at:], fields[source, at:]
-            for n in range(count):
-                change[n] = kept * began[n] + (1.0 - kept) * (latest[n] + step * change[n])
-                fastest[n] = larger(rate[n], fastest[n])
-            copy(change, fields[(source + 1) % 3, at:], count)
+            began, latest, target = (
+                fields[0, at:],
+                fields[source, at:],
+                fields[(source + 1) % 3, at:],
+            )
+            if source < 2:
+                for n in range(count):
+                    target[n] = kept * began[n] + (1.0 - kept) * (latest[n] + step * change[n])
+            else:
+                for n in range(count):
+                    began[n] = kept * began[n] + (1.0 - kept) * (latest[n] + step * change[n])
+                    fastest[n] = larger(rate[n], fastest[n])
         finish(counters)

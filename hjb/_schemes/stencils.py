@@ -95,7 +95,7 @@ def stencils_for(grid: Grid, rule: Feedback, monotone: bool, first_spare_field: 
         weights=weights,
         jobs=np.array(jobs, dtype=np.int64).reshape(-1, 5),
         crossed=np.array([pair[::-1] for pair in stored.items()], dtype=np.int64).reshape(-1, 2),
-        curving=float(not monotone and _is_linear_quadratic(problem)),
+        curving=not monotone and _is_linear_quadratic(problem),
         to_states=row_function(problem, *inverse_axes(problem)) if problem.has_own_axes else 0,
     )
 
@@ -109,7 +109,7 @@ def _axis_table(line: Floats, weights: Weights) -> Floats:
     """The metrics come from the stencil itself, which makes it exact for linear functions."""
     size, none = len(line), np.zeros((0, 0), dtype=np.int64)
     table = np.array([line, np.arange(size), np.ones(size), np.zeros(size)])
-    alone = Stencils(size, 1.0, 3, np.array([[size, 1, 0]]), table, weights, none, none, 0.0, 0)
+    alone = Stencils(size, 1.0, 3, np.array([[size, 1, 0]]), table, weights, none, none, False, 0)
     out = np.empty((3, size))
     differences_along(alone, np.pad(line, 3), 0, out)
     table[METRIC], table[CURVATURE] = 1 / out[0], out[2]
