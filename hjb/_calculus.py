@@ -116,9 +116,9 @@ def invert(problem: Problem, coordinates: dict[str, Expr]) -> tuple[list[Expr], 
     _check_independent(problem, coordinates)
     new = [sympy.Dummy(name) for name in coordinates]
     equations = [value - symbol for value, symbol in zip(coordinates.values(), new, strict=True)]
-    near = _near_initial(problem)
+    near = near_initial(problem)
     there = evaluate(problem, list(coordinates.values()), 0.0, near)
-    for branch in _solutions(equations, problem.x):
+    for branch in solutions(equations, problem.x):
         try:
             back = evaluate(problem, branch, 0.0, there, variables=new)
         except (KeyError, NameError, TypeError):  # a function that problems cannot contain
@@ -132,7 +132,7 @@ def invert(problem: Problem, coordinates: dict[str, Expr]) -> tuple[list[Expr], 
     )
 
 
-def _near_initial(problem: Problem) -> Floats:
+def near_initial(problem: Problem) -> Floats:
     """A point close to the initial state, off any boundary where coordinates may be singular."""
     x, upper = problem.initial, problem.state_bounds[:, 1]
     nudge = 1e-3 * np.where(x == 0, abs(x).max() * 1e-3 or 1.0, abs(x))
@@ -142,7 +142,7 @@ def _near_initial(problem: Problem) -> Floats:
 def _check_independent(problem: Problem, coordinates: dict[str, Expr]) -> None:
     size = len(problem.x)
     slopes = [value.diff(x) for value in coordinates.values() for x in problem.x]
-    near = _near_initial(problem)
+    near = near_initial(problem)
     jacobian = evaluate(problem, slopes, 0.0, near).reshape(-1, size) * near
     for count, name in enumerate(coordinates, 1):
         rows = jacobian[:count] / (abs(jacobian[:count]).max(axis=1, keepdims=True) + 1e-300)
@@ -155,7 +155,7 @@ def _check_independent(problem: Problem, coordinates: dict[str, Expr]) -> None:
             )
 
 
-def _solutions(equations: list[Expr], unknowns: list[Expr]) -> list[list[Expr]]:
+def solutions(equations: list[Expr], unknowns: list[Expr]) -> list[list[Expr]]:
     try:
         found = sympy.solve(
             equations, unknowns, dict=True, check=False, simplify=False, rational=False

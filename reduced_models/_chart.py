@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import sympy
 
-from hjb._calculus import _near_initial, along, evaluate, invert, ito_term, tidy_zero
+from hjb._calculus import along, evaluate, invert, ito_term, near_initial, tidy_zero
 from hjb._errors import InputError, located, unknown
 from hjb._functions import TIME
 from hjb._input.expressions import check_name, parse
@@ -92,7 +92,7 @@ def complete_chart(problem: Problem, named: dict[str, Expr], spare: Iterable[str
 def _adds_a_direction(problem: Problem, others: dict[str, Expr], name: str, value: Expr) -> bool:
     if value.is_Symbol and all(other.is_Symbol for other in others.values()):
         return value in problem.x and value not in others.values()
-    near = _near_initial(problem)
+    near = near_initial(problem)
     slopes = [each.diff(x) for each in [*others.values(), value] for x in problem.x]
     rows = evaluate(problem, slopes, 0.0, near).reshape(-1, len(near)) * near
     if not np.isfinite(rows).all():

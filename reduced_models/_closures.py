@@ -6,7 +6,7 @@ import numpy as np
 import sympy
 
 import proxy
-from hjb._calculus import _near_initial, _solutions, along, evaluate
+from hjb._calculus import along, evaluate, near_initial, solutions
 from hjb._errors import InputError, located
 from hjb._input.expressions import parse_number
 from hjb._types import Expr, Floats
@@ -104,7 +104,7 @@ def _steady_values(chart: Chart, names: list[str]) -> dict[Expr, Expr]:
             )
     degrees = [_degree(drift, unknowns) for drift in drifts]
     # Beyond a quadratic, SymPy's search for a closed form may not end.
-    roots = _solutions(drifts, unknowns) if np.prod(degrees) <= 2 else []
+    roots = solutions(drifts, unknowns) if np.prod(degrees) <= 2 else []
     slopes = sympy.Matrix(drifts).jacobian(unknowns)
     for root in roots:
         values = dict(zip(unknowns, root, strict=True))
@@ -127,7 +127,7 @@ def _degree(drift: Expr, unknowns: list[Expr]) -> float:
 
 def _attracts(chart: Chart, slopes: Expr) -> bool:
     problem = chart.problem
-    near = evaluate(problem, list(chart.values.values()), 0.0, _near_initial(problem))
+    near = evaluate(problem, list(chart.values.values()), 0.0, near_initial(problem))
     # A control may be all that drains a compartment, so it is tried at work, not at rest.
     working = np.clip(problem.resting_control + 0.5, *problem.control_bounds.T)
     symbols = list(map(sympy.Symbol, chart.values))

@@ -9,7 +9,7 @@ import sympy
 
 import proxy
 from hjb import InputError, Problem, load_problem
-from hjb._calculus import _near_initial, evaluate
+from hjb._calculus import evaluate, near_initial
 from hjb._printing import to_text
 from hjb._problem import document_of
 from hjb._types import Expr
@@ -130,7 +130,7 @@ class _Equations:
                     f"it is not closed: {what} depends on {name!r}. "
                     f"Put {name!r} in keep, fixed, steady, path or priced."
                 )
-            anywhere = evaluate(problem, [value], 0.0, _near_initial(problem))[0]  # it cancels
+            anywhere = evaluate(problem, [value], 0.0, near_initial(problem))[0]  # it cancels
             expression = expression.xreplace({sympy.Symbol(name): sympy.Float(anywhere)})
         if expression.has(sympy.zoo, sympy.nan):
             raise InputError(f"{what} is not defined at the fixed values. Change them.")
