@@ -15,8 +15,10 @@ def svir(c=0.3):
     return reduced_models.load("svir", sigma=0, c=c).problem
 
 
-def march(problem, scheme, nodes, steps, order=None, keep=False):
+def march(problem, scheme, nodes, steps, stretched=False, keep=False):
     """The field, and the steps taken."""
     marcher = Marcher(problem, scheme, False, None, np.zeros(0))
-    plans = [replace(plan, order=order) for plan in plan_axes(problem, [])]
+    plans = plan_axes(problem, [])
+    if stretched:
+        plans[2] = replace(plans[2], stretch="sinh", centre=0.0, width=0.1)
     return marcher.run(marcher.grid(plans, np.resize(nodes, 3)), steps, keep, math.inf, silent)

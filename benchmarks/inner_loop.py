@@ -30,17 +30,16 @@ def loops(assembly):
             yield len(packed), len(found) - len(packed), lanes
 
 
-@numba.njit(fastmath=OPTIONS["fastmath"])
+@numba.njit(fastmath={"contract"})
 def peak(values, repeats):
-    """Sixteen operations on each of many independent values in the first-level cache."""
+    """Thirty-one operations a value, in short chains: half multiply-adds and half sums."""
     for _ in range(repeats):
         for n in range(len(values)):
             x = values[n]
-            y = x * x + 0.1
-            for _ in range(7):
-                y = y * x + 0.1
-                x = x * y + 0.1
-            values[n] = x * y + 0.1
+            a, b, c, d = x * x + 0.1, x * x * x, x + 0.1, x - 0.2
+            for _ in range(6):
+                a, b, c, d = a * x + 0.1, b * x + 0.2, c + x, d - x
+            values[n] = (a * b + c + d) * 0.1
 
 
 def measure():
@@ -50,7 +49,7 @@ def measure():
     scheme, out = FiniteDifference(problem, grid, False, None), np.zeros((3, grid.size + 40))
     fresh = numba.njit(**OPTIONS)(differences.py_func)  # cached code cannot show its assembly
     fresh(scheme.stencils, scheme.fields[0], 0, 0, *out)
-    found = sorted(loop for loop in loops(fresh.inspect_asm(fresh.signatures[0])) if loop[0] > 50)
+    found = sorted(loop for loop in loops(fresh.inspect_asm(fresh.signatures[0])) if loop[0] > 40)
     vectorised = [loop for loop in found if loop[1] == 0]
     if not vectorised:
         raise RuntimeError("the finite-difference inner loop is not vectorised")
@@ -59,10 +58,19 @@ def measure():
     seconds = best_time(lambda: differences_along(scheme.stencils, scheme.fields[0], 0, out), 200)
     ours, values = operations * grid.size / seconds, np.full(1024, 0.1)
     peak(values, 1)
-    limit = 16 * 1024 * 20_000 / best_time(lambda: peak(values, 20_000), 5)
+    limit = 31 * 1024 * 20_000 / best_time(lambda: peak(values, 20_000), 5)
     note = f"{operations} operations on {lanes} lanes and none scalar, by the assembly; one thread"
     rows = [
-        Row("Inner loop, arithmetic", "multiply-adds", ours, limit, "/s", ours / limit, None, note)
+        Row(
+            "Inner loop, arithmetic",
+            "independent operations",
+            ours,
+            limit,
+            "/s",
+            ours / limit,
+            None,
+            note,
+        )
     ]
 
     large = FiniteDifference(problem, Grid((np.linspace(0, 1, 201),) * 3, (3, 3, 3)), False, None)

@@ -126,15 +126,16 @@ def peer_runs(problem, exact, wanted):
 
 
 def own_runs(problem, exact):
+    methods = {"fd": ("fd", False), "fd, I stretched": ("fd", True), "sl": ("sl", False)}
     runs = []
-    for scheme, nodes in itertools.product(("fd", "sl"), (9, 11, 13, 15, 17, 21, 25, 31, 41)):
-        steps = 8 if scheme == "fd" else 2 * nodes
+    for name, nodes in itertools.product(methods, (9, 11, 13, 15, 17, 19, 21, 25, 31, 41)):
 
-        def solve(scheme=scheme, nodes=nodes, steps=steps):
-            return march(problem, scheme, nodes, steps, order=5)[0](0.0, POINTS)[0]
+        def solve(method=methods[name], nodes=nodes):
+            steps = 4 if method[0] == "fd" else 2 * nodes  # fd takes as many as it needs
+            return march(problem, method[0], nodes, steps, method[1])[0](0.0, POINTS)[0]
 
         error = abs(solve() - exact).max()
-        runs.append(Run(f"hjb, {scheme}", nodes, best_time(solve, 5 if nodes < 30 else 2), error))
+        runs.append(Run(f"hjb, {name}", nodes, best_time(solve, 5 if nodes < 30 else 2), error))
     return runs
 
 
@@ -144,7 +145,7 @@ def soonest(runs, wanted):
 
 
 def draw(ax, c, runs, wanted):
-    styles = zip(["#0072B2", "#56B4E9", "#E69F00", "#D55E00"], "os^D", strict=True)
+    styles = zip(["#0072B2", "#56B4E9", "#009E73", "#E69F00", "#D55E00"], "osv^D", strict=True)
     for (method, group), (colour, marker) in zip(
         itertools.groupby(runs, lambda run: run.method), styles, strict=True
     ):
@@ -183,7 +184,7 @@ def measure():
     figure.legend(
         *ax.get_legend_handles_labels(),
         loc="outside lower center",
-        ncols=5,
+        ncols=3,
         fontsize=8,
         frameon=False,
     )

@@ -17,6 +17,7 @@ import sympy
 from llvmlite import ir
 from numba import types as numba_types
 from numba.core.ccallback import CFunc
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
 from hjb._compile.cache import DiskCache
@@ -110,11 +111,12 @@ def _compiled(source: str) -> int:
         exec(source, vars(module))  # only numbers, our own names and arithmetic: see `_source`
         function: Any = CFunc(module.rows, _SIGNATURE, locals={}, options=dict(OPTIONS))
         function._cache = DiskCache(name, "rows", digest)
-        sys.modules[name] = module  # numba looks the module up when it loads cached code
         vars(module)["compiled"] = function
+        sys.modules.setdefault(name, module)  # numba looks it up when it loads cached code
     function = sys.modules[name].compiled
-    if function.address is None:
-        function.compile()
+    with global_compiler_lock:  # two threads may ask for the same function
+        if function.address is None:
+            function.compile()
     return int(function.address)
 
 

@@ -17,7 +17,7 @@ from hjb._paths.workers import Tick, in_order
 from hjb._problem import Problem
 from hjb._types import Floats
 
-_BATCH = 100 * LANES
+_BATCH = 200 * LANES
 MAX_PATHS = 10**9
 MAX_STEPS = 10**6
 MAX_SAVED_BYTES = 4 * 10**9

@@ -22,7 +22,7 @@ from hjb._schemes.base import GivenPolicy, Scheme
 from hjb._types import Expr, Ints
 
 _WORTH_THREADS = 3_000  # nodes
-_BATCH = 2_000_000  # node steps between two looks at the rates
+_BATCH = 10_000_000  # node steps between two looks at the rates
 _OVERRUN = 1.2  # of the step that the rates allow; beyond it a batch is done again
 
 

@@ -20,6 +20,7 @@ _FEWEST_NODES = 5
 MARGIN = 0.15  # of the paths' extent, at each end
 # An axis is stretched if it reaches this many times its starting value: in our box, or the user's.
 _WIDE, _VERY_WIDE = 8.0, 30.0
+_DECAY = 100.0  # or if the optimal policy takes it below its start by this factor
 
 
 def first_counts(problem: Problem) -> list[tuple[int, bool]]:
@@ -73,6 +74,8 @@ def plan_axes(problem: Problem, flights: list[Pilots], optimal: bool = False) ->
         span = axis.range or covering(problem, index, flights, optimal)
         stretch, centre, width = axis.stretch, axis.centre, axis.width
         start = _typical(flights[0], index) if flights else float(initial[index])
+        if optimal and 0 < (later := float(np.median(flights[0].points[index]))) < start / _DECAY:
+            start = max(later, start / _DECAY**2)
         wide = span[1] > (_VERY_WIDE if axis.range else _WIDE) * start > 0
         if stretch is None and not thin and wide and span[0] > -start:
             stretch, centre, width = "sinh", 0.0, max(start, 1e-9 * span[1])
