@@ -51,6 +51,6 @@ def measure():
     scheme.advance(scheme.time - STEP, STEP)
     apart = np.median(abs(numpy_step(problem, x, before) - scheme.values))
     ours = best_time(lambda: scheme.advance(scheme.time - STEP, STEP), 10)
-    note = f"SVIR on {NODES}³, with the search over controls; the two results differ by {apart:.0e} at the median node"
+    note = f"SVIR on {NODES}³, with the search over controls; median difference {apart:.0e}"
     work, peer = "A cubic semi-Lagrangian step", "NumPy and map_coordinates"
     return [Row(work, peer, ours, theirs, "s", theirs / ours, 10, note)]

@@ -57,7 +57,7 @@ def place(stencils: Stencils, axis: int, first: int) -> tuple[int, int, int]:
         stencils.layout[axis, 2],
     )
     run = np.uint64(first) // np.uint64(stride)  # unsigned division is the quicker
-    index, into = np.int64(run % np.uint64(nodes)), first - np.int64(run) * stride
+    index, into = int(np.int64(run % np.uint64(nodes))), first - np.int64(run) * stride
     repeat = min(stride, LANES)
     return start + index * repeat + max(0, repeat - stride + into), index, into
 
