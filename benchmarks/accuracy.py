@@ -27,10 +27,10 @@ def published():
         )
 
 
-def coverage(budget, verbose):
+def coverage(first_seed, budget, verbose):
     print("| Control | Solves | Covered | Within 3× | Largest error/estimate | Largest error |")
     print("|---|---|---|---|---|---|")
-    seeds = itertools.count()
+    seeds = itertools.count(first_seed)
     for kind in KINDS:
         errors, ratios = [], []
         for noise in NOISES:
@@ -52,10 +52,11 @@ def coverage(budget, verbose):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=["published", "coverage"])
+    parser.add_argument("--seed", type=int, default=100, help="of the first coverage problem")
     parser.add_argument("--budget", type=float, default=0.02, help="of each coverage solve")
     parser.add_argument("--verbose", action="store_true", help="print every coverage solve")
     arguments = parser.parse_args()
     if arguments.table == "published":
         published()
     else:
-        coverage(arguments.budget, arguments.verbose)
+        coverage(arguments.seed, arguments.budget, arguments.verbose)

@@ -18,9 +18,10 @@ from hjb._control import Feedback, feedback
 from hjb._grid import Grid
 from hjb._hamiltonian import grid_terms
 from hjb._interpolation import cell_block, lattice_of
+from hjb._kernels.characteristics import STEP_TIMES, Flow, Scratch, path_rows
 from hjb._kernels.differences import Stencils
 from hjb._kernels.interpolate import ONE_POLYNOMIAL, scratch_rows
-from hjb._kernels.semi_lagrangian import STEP_TIMES, Flow, Scratch, follow, path_rows, search_rows
+from hjb._kernels.semi_lagrangian import follow, search_rows
 from hjb._kernels.tile import FACE_SHARE
 from hjb._problem import Problem
 from hjb._schemes.base import GivenPolicy, Scheme

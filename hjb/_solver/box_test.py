@@ -14,7 +14,8 @@ from hjb._solver.pilots import Pilots
 from hjb._solver.refinement import Refinement
 from hjb._types import Floats
 
-_ADDED = (0.2, 0.6)  # the least and most by which a face moves, as shares of its axis
+# The least and most by which a face moves, as shares of its axis; few axes can afford more.
+_LEAST, _MOST, _MOST_OF_FEW = 0.2, 0.6, 2.5
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ def _nodes_to_add(
     problem: Problem, plans: list[AxisPlan], grid: Grid, flight: Pilots
 ) -> list[tuple[int, int]]:
     """For each axis, how many nodes to put beyond each open face that paths come near."""
-    added = []
+    added, most = [], _MOST_OF_FEW if len(plans) <= 2 else _MOST
     for axis, (plan, count) in enumerate(zip(plans, grid.shape, strict=True)):
         low, high = flight.reach(np.clip(plan.share(flight.points[axis]), -9, 9))
         sides = []
@@ -88,7 +89,9 @@ def _nodes_to_add(
             if plan.thin or not near or is_closed(problem, face, axis, outward, length):
                 sides.append(0)
                 continue
-            cells = np.arange(1, 1 + math.ceil(np.clip(excess + MARGIN, *_ADDED) * (count - 1)))
+            cells = np.arange(
+                1, 1 + math.ceil(np.clip(excess + MARGIN, _LEAST, most) * (count - 1))
+            )
             beyond = plan.at((outward > 0) + outward * cells / (count - 1))
             lower, upper = limits(problem, axis)
             sides.append(

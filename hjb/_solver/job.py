@@ -28,9 +28,9 @@ from hjb._value.field import Field
 from hjb._value.function import check_inside
 from hjb._value.view import View
 
-# How much more work on one grid the order of finite differences is worth. It counts twice with a
-# control in the noise, where the semi-Lagrangian scheme is only of first order.
+# How much more work on one grid the order of finite differences is worth.
 _FD_WORTH = 7.0
+_FD_WORTH_WITH_NOISE_CONTROL = 1_000.0  # the semi-Lagrangian scheme is then only of first order
 _WIDENINGS = 2
 _POOR = 0.02  # a relative error
 
@@ -139,7 +139,7 @@ class Job:
         grid = sl.grid(plans, shape)
         fd_work = explicit_steps(problem, grid) * fd.step_cost(grid.orders)
         sl_work = FIRST_STEPS * GROWTH**2 * sl.step_cost(grid.orders)
-        worth = _FD_WORTH * (_FD_WORTH if split_noise(problem).controlled else 1)
+        worth = _FD_WORTH_WITH_NOISE_CONTROL if split_noise(problem).controlled else _FD_WORTH
         return "fd" if fd_work <= worth * sl_work else "sl"
 
     def _fly(self, field: Field, steps: int) -> Pilots:

@@ -42,7 +42,9 @@ class Marcher:
         """Of the error, when cells and steps shrink together."""
         if self.monotone or keeps_kinks(self.problem):
             return 1
-        return 3 if self.scheme == "fd" else 2
+        if self.scheme == "fd":
+            return 3
+        return 1 if split_noise(self.problem).controlled else 2
 
     def grid(
         self,
@@ -114,7 +116,8 @@ class Marcher:
             return 3e-9 * (3 * axes + 2 * mixed + search)
         noise = split_noise(problem)
         lookup = 12 * axes + 0.7 * math.prod(order + 1 for order in orders[:-1])
-        lookups = (3 if problem.u else 1) * len(cubature(len(noise.controlled))[1])
+        trials = 7 if noise.controlled else (3 if problem.u else 1)
+        lookups = trials * len(cubature(len(noise.controlled))[1])
         lookups += len(cubature(len(noise.oblique))[1]) if noise.oblique else 0
         return 1e-9 * (lookup * lookups + 2 * search + 20 * len(noise.aligned))
 

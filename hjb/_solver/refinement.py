@@ -145,7 +145,7 @@ class Refinement:
 
     def allowed(self) -> Floats:
         """The tolerance at each probe. Where the value is nearly zero, the field sets the scale."""
-        return self.settings.tol * np.maximum(abs(self.levels[-1].values), 1e-6 * self._typical())
+        return self.settings.tol * np.maximum(abs(self.levels[-1].values), 1e-3 * self._typical())
 
     def error(self) -> Floats:
         values = [level.values for level in self.levels]

@@ -107,6 +107,13 @@ def test_a_box_that_cuts_off_the_outbreak_gets_a_warning(make_problem):
     assert value.diagnostics.share_outside == 1
     assert "100.0% of the pilot paths leave" in warning
     assert 0.3 < float(re.search(r"range = \[0, (.*)\] for I", warning)[1]) < 0.5
+    path = scipy.integrate.solve_ivp(
+        lambda t, y: [-3 * y[0] * y[1], (3 * y[0] - 1) * y[1], y[1] ** 2],
+        (0, 6),
+        [0.99, 0.01, 0],
+        rtol=1e-8,
+    )
+    assert abs(value.initial_value - path.y[2, -1]) <= 3 * value.error_estimate
 
 
 @SCHEMES
@@ -131,6 +138,22 @@ def test_the_cost_of_a_given_policy(make_problem, scheme, policy):
     value = hjb.solve(problem, scheme=scheme, policy=policy, tol=1e-4)
     exact = 0.25 + 0.875 * (1 - np.exp(-2))  # twice the integral of an Ornstein-Uhlenbeck E x²
     assert abs(value.initial_value - exact) <= value.error_estimate <= 2e-4
+
+
+def test_a_control_in_the_noise_beside_a_general_one(make_problem):
+    """Merton's problem with consumption. On a fine grid, a node's bend misleads the scheme sl."""
+    wealth = {"drift": "x*(0.03 + 0.07*w - c)", "noise": {"W": "0.4*w*x"}}
+    problem = make_problem(
+        {"x": {"initial": 1, "range": [0, 6]} | wealth},
+        "2*sqrt(c*x)",
+        "2*sqrt(x)",
+        controls={"w": [0, 2], "c": [0, 3]},
+        sense="maximize",
+    )
+    rate = -(0.03 + (0.07 / 0.4) ** 2)
+    exact = 2 * np.sqrt((1 + (rate - 1) * np.exp(-rate)) / rate)
+    value = hjb.solve(problem, scheme="sl", nodes=1000)
+    assert value.initial_value == pytest.approx(exact, rel=1e-6)
 
 
 def test_six_states_with_correlated_noise_match_riccati(make_problem):
