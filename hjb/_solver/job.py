@@ -16,7 +16,7 @@ from hjb._problem import Problem
 from hjb._schemes.finiteness import check_terms
 from hjb._schemes.line_diffusion import split_noise
 from hjb._solver import box
-from hjb._solver.box_test import BoxTest
+from hjb._solver.box_check import BoxCheck
 from hjb._solver.estimate import GROWTH
 from hjb._solver.march import Marcher, explicit_steps, fewest_steps
 from hjb._solver.pilots import Pilots, fly
@@ -51,7 +51,7 @@ class Job:
         # A first look at the box, before much is spent on it.
         for widenings in reversed(range(_WIDENINGS + 1)):
             refinement, stopped = self._first_grids(plans)
-            test = BoxTest.of(refinement, self._fly(refinement.field, refinement.fewest_steps))
+            test = BoxCheck.of(refinement, self._fly(refinement.field, refinement.fewest_steps))
             plans = refinement.plans
             wider = box.widened(problem, plans, test.wide)
             if not (
@@ -65,11 +65,11 @@ class Job:
             stopped = refinement.run(floor=0.1 * test.error if test.share_outside else 0.0)
             flight = self._fly(refinement.field, refinement.fewest_steps)
             slight = np.all(test.error <= 0.1 * refinement.error())
-            test = BoxTest.of(refinement, flight, test if slight else None)
+            test = BoxCheck.of(refinement, flight, test if slight else None)
         refinement.check_convergence()
         return refinement.field, self._diagnostics(refinement, str(stopped), test)
 
-    def _diagnostics(self, refinement: Refinement, stopped: str, test: BoxTest) -> Diagnostics:
+    def _diagnostics(self, refinement: Refinement, stopped: str, test: BoxCheck) -> Diagnostics:
         last, error = refinement.levels[-1], refinement.error() + refinement.thin_error()
         warnings = self._accuracy_warnings(refinement, stopped, error)
         if stopped == "box" or test.matters(refinement.allowed(), error):

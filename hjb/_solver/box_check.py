@@ -19,7 +19,7 @@ _LEAST, _MOST, _MOST_OF_FEW = 0.2, 0.6, 2.5
 
 
 @dataclass(frozen=True)
-class BoxTest:
+class BoxCheck:
     error: Floats  # at each probe
     wide: Grid
     flight: Pilots
@@ -27,8 +27,8 @@ class BoxTest:
 
     @classmethod
     def of(
-        cls, refinement: Refinement, flight: Pilots, known: "BoxTest | None" = None
-    ) -> "BoxTest":
+        cls, refinement: Refinement, flight: Pilots, known: "BoxCheck | None" = None
+    ) -> "BoxCheck":
         """With `known`, its error is kept and only the paths are new."""
         points = flight.points[:, 0]
         inside = refinement.field.grid.contains(points.reshape(len(points), -1))
