@@ -8,7 +8,7 @@ import numpy as np
 
 from hjb._calculus import to_axes
 from hjb._control import control_kind
-from hjb._errors import ComputationError
+from hjb._errors import ComputationError, TooLarge
 from hjb._grid import AxisPlan
 from hjb._hamiltonian import grid_terms
 from hjb._paths.policies import Policy
@@ -102,7 +102,7 @@ class Job:
             )
         ]
         marcher = self._marcher(self.settings.scheme or "fd")
-        Refinement(marcher, plans, self.settings, 0, self.starts, self.progress).check_size()
+        Refinement(marcher, plans, self.settings, 0, self.starts, self.progress).check_size(False)
 
     def _first_grids(self, plans: list[AxisPlan]) -> tuple[Refinement, str | None]:
         """Three grids. If we chose finite differences and they do badly, the other scheme's."""
@@ -113,8 +113,9 @@ class Job:
         with contextlib.suppress(ComputationError):
             tried.append((first, first.run(levels=3)))
         if not tried or first.error()[0] > _POOR * abs(first.levels[-1].values[0]):
-            second = self._refinement(plans, "sl")
-            tried.append((second, second.run(levels=3)))
+            with contextlib.suppress(*([TooLarge] if tried else [])):
+                second = self._refinement(plans, "sl")
+                tried.append((second, second.run(levels=3)))
         # On coarse grids the higher order has not yet paid off, so it must lose clearly.
         return min(tried, key=lambda pair: pair[0].error()[0] * (1 if pair[0] is first else 3))
 
@@ -127,7 +128,9 @@ class Job:
         check_terms(problem, nodes, [problem.horizon, problem.horizon / 2, 0.0])
         steps = fewest_steps(problem, nodes)
         marcher = self._marcher(scheme or self._cheaper_scheme(plans))
-        return Refinement(marcher, plans, self.settings, steps, probes, self.progress)
+        refinement = Refinement(marcher, plans, self.settings, steps, probes, self.progress)
+        refinement.check_size(boxed=True)
+        return refinement
 
     def _cheaper_scheme(self, plans: list[AxisPlan]) -> str:
         problem, fd, sl = self.problem, self._marcher("fd"), self._marcher("sl")

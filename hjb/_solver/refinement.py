@@ -11,13 +11,14 @@ from hjb._errors import ComputationError, TooLarge
 from hjb._grid import THIN, AxisPlan, Grid
 from hjb._memory import check_fits, memory_limit
 from hjb._solver.estimate import GROWTH, remaining_error
-from hjb._solver.march import Marcher
+from hjb._solver.march import Marcher, explicit_steps
 from hjb._solver.settings import Settings
 from hjb._types import Floats, Progress
 from hjb._value.field import Field
 
 ALLOWANCE = 40.0  # core-seconds of `Marcher.step_cost` in a budget of 1
-_HOPELESS = 100  # budgets
+_OUT_OF_REACH = 15  # budgets, for the coarsest useful grid
+_HOPELESS = 100  # budgets, for a grid that the user fixed
 _OVERDRAFT = 4  # budgets, for a grid whose steps turn out to be more than was foreseen
 FIRST_STEPS = 16
 _STIFF_GROWTH = 1.25  # of steps that stability asks for, which are already short for accuracy
@@ -116,16 +117,20 @@ class Refinement:
         grid = self.marcher.grid(self.plans, shape)
         return self.marcher.run(grid, steps, keep, most_steps, self.progress)
 
-    def check_size(self) -> None:
-        """Refuse at once a problem whose smallest useful grid is out of reach."""
+    def check_size(self, boxed: bool) -> None:
+        """Refuse a problem whose smallest useful grid is out of reach. If `boxed`, steps count."""
         shape, steps = list(itertools.islice(self.schedule(), 3))[2 if self.settings.nodes else 1]
         check_fits(self.marcher.memory(shape), shape)
+        if self.marcher.scheme == "fd" and boxed:  # a quarter, since controls are seldom extreme
+            needed = explicit_steps(self.marcher.problem, self.marcher.grid(self.plans, shape))
+            steps = max(steps, round(min(needed / 4, 1e15)))
         budgets = self._work(shape, steps) / ALLOWANCE
-        if not self.settings.nodes and budgets > _HOPELESS * max(self.settings.budget, 1):
+        if not self.settings.nodes and budgets > _OUT_OF_REACH * max(self.settings.budget, 1):
+            other = "the scheme sl or " if self.settings.scheme == "fd" else ""
             raise TooLarge(
                 f"the coarsest useful grid, {' × '.join(map(str, shape))} nodes, needs "
                 f"{self.marcher.memory(shape) / 1e9:.3g} GB and {budgets:,.0f} times the usual "
-                "work. Use a reduction to fewer states, or raise the budget.",
+                f"work. Use {other}a reduction to fewer states, or raise the budget.",
                 self.marcher.memory(shape),
             )
 

@@ -213,3 +213,9 @@ def test_an_unbounded_cost_raises(make_problem):
 def test_bad_settings_are_named(setting, message):
     with pytest.raises(hjb.InputError, match=message):
         hjb.solve(hjb.load_problem(CASES / "lenhart_bounded.toml"), **setting)
+
+
+def test_a_problem_that_would_take_hours_is_refused(make_problem):
+    states = {f"x{i}": {"initial": 0, "range": [-1, 1], "drift": f"-9*x{i}"} for i in range(7)}
+    with pytest.raises(hjb.InputError, match=r"times the usual work\. Use a reduction"):
+        hjb.solve(make_problem(states, running="x0^2", horizon=100))
