@@ -11,19 +11,19 @@ from harness import Row
 
 
 def run(command, folder):
-    """The wall seconds, the peak gigabytes and the output, with kernels cached in `folder`."""
+    """The wall seconds and the peak gigabytes, with kernels cached in `folder`."""
     environment = os.environ | {"HJB_CACHE_DIR": str(Path(folder, "kernels"))}
     program, began = Path(sys.executable).with_name("hjb"), time.perf_counter()
     with tempfile.TemporaryDirectory(dir=folder) as empty:
         process = subprocess.Popen(
             [program, *command.split()], cwd=empty, env=environment, stdout=subprocess.PIPE
         )
-        output = process.stdout.read()
+        process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)
         seconds = time.perf_counter() - began
     if status:
         raise RuntimeError(f"hjb {command} failed")
-    return seconds, usage.ru_maxrss / 1e6, output
+    return seconds, usage.ru_maxrss / 1e6
 
 
 def within(work, ours, limit, unit, note=""):
@@ -32,8 +32,8 @@ def within(work, ours, limit, unit, note=""):
 
 def measure():
     with tempfile.TemporaryDirectory() as folder:
-        first, memory, _ = run("run media", folder)
-        again, more_memory, _ = run("run media", folder)
+        first, memory = run("run media", folder)
+        again, more_memory = run("run media", folder)
         run("solve svir", folder)
         solve, usage = (min(run(c, folder)[0] for _ in range(3)) for c in ("solve svir", "--help"))
     return [

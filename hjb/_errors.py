@@ -1,6 +1,7 @@
 """The two ways in which a call can fail."""
 
 import difflib
+import numbers
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -44,3 +45,14 @@ def excerpt(value: object, width: int = 70) -> str:
     """A user's value, quoted and short enough for a message."""
     text = repr(value)
     return text if len(text) <= width else text[: width - 3] + "..."
+
+
+def is_whole(value: object) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+
+
+def check_whole(name: str, value: object, least: int, most: int) -> None:
+    if not (is_whole(value) and least <= int(str(value)) <= most):
+        raise InputError(
+            f"{name} is {excerpt(value)}. Give a whole number from {least} to {most:,}."
+        )

@@ -1,13 +1,12 @@
 """Paths of a problem under one policy."""
 
-import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from hjb._compile.rows import LANES
-from hjb._errors import InputError, excerpt
+from hjb._errors import InputError, check_whole
 from hjb._paths.ensemble import Ensemble
 from hjb._paths.increments import normals
 from hjb._paths.mesh import Mesh
@@ -48,7 +47,7 @@ def simulate(
     `seed`, `steps` and its own number. By default the problem's rates choose `steps`.
     """
     check_settings(paths, seed, steps)
-    _check_whole("saves", saves, 2, MAX_STEPS)
+    check_whole("saves", saves, 2, MAX_STEPS)
     policy = as_policy(problem, policy)
     mesh = prepare(problem, {"policy": policy}, steps)
     times = mesh.saved_times(saves)
@@ -79,18 +78,10 @@ def prepare(problem: Problem, policies: Mapping[str, Policy], steps: int | None)
 
 
 def check_settings(paths: int, seed: int, steps: int | None) -> None:
-    _check_whole("paths", paths, 1, MAX_PATHS)
-    _check_whole("seed", seed, 0, 2**63 - 1)
+    check_whole("paths", paths, 1, MAX_PATHS)
+    check_whole("seed", seed, 0, 2**63 - 1)
     if steps is not None:
-        _check_whole("steps", steps, 1, MAX_STEPS)
-
-
-def _check_whole(name: str, value: object, least: int, most: int) -> None:
-    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    if not (whole and least <= int(str(value)) <= most):
-        raise InputError(
-            f"{name} is {excerpt(value)}. Give a whole number from {least} to {most:,}."
-        )
+        check_whole("steps", steps, 1, MAX_STEPS)
 
 
 def _allocate(times: int, rows: int, paths: int) -> Floats:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hjb._errors import InputError, excerpt, unknown
+from hjb._errors import InputError, check_whole, excerpt, is_whole, unknown
 from hjb._problem import Problem
 from hjb._types import Floats
 
@@ -44,10 +44,8 @@ def checked_settings(
         raise InputError(f"tol is {excerpt(tol)}. Give a relative error between 0 and 1.")
     if budget is not None and not (isinstance(budget, numbers.Real) and 0 < budget < math.inf):
         raise InputError(f"budget is {excerpt(budget)}. Give a positive number; 1 is the default.")
-    if steps is not None and not (_is_whole(steps) and 1 <= steps <= _MOST_STEPS):
-        raise InputError(
-            f"steps is {excerpt(steps)}. Give a whole number from 1 to {_MOST_STEPS:,}."
-        )
+    if steps is not None:
+        check_whole("steps", steps, 1, _MOST_STEPS)
     return Settings(
         tol=tol or wishes.tol or DEFAULT_TOLERANCE,
         scheme=scheme or wishes.scheme,
@@ -59,13 +57,9 @@ def checked_settings(
     )
 
 
-def _is_whole(value: object) -> bool:
-    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
-
-
 def _nodes(problem: Problem, nodes: int | Sequence[int]) -> tuple[int, ...]:
     names, counts = [axis.name for axis in problem.coordinates], np.ravel(np.array(nodes, object))
-    if len(counts) not in (1, len(names)) or not all(_is_whole(n) and n >= 2 for n in counts):
+    if len(counts) not in (1, len(names)) or not all(is_whole(n) and n >= 2 for n in counts):
         raise InputError(
             f"nodes is {excerpt(nodes)}. Give a whole number of at least 2, or one for each of the "
             f"{len(names)} axes: {', '.join(names)}."
