@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 import reduced_models
-from hjb._solver.box import plan_axes
-from hjb._solver.march import Marcher
+from hjb._grids.box import plan_axes
+from hjb._grids.march import Marcher
 from hjb._types import silent
 
 

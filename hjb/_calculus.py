@@ -9,7 +9,7 @@ import sympy
 from hjb._errors import InputError
 from hjb._functions import Tanh
 from hjb._printing import to_text
-from hjb._problem import Problem
+from hjb._problem import Problem, remembered
 from hjb._types import Expr, Floats
 
 _NUMPY = {name: getattr(np, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs")}
@@ -69,16 +69,20 @@ def evaluator(
 ) -> Callable[..., Floats]:
     """`evaluate` as a function of t, x and u, for callers that would look it up at every step."""
     symbols = (*problem.constant_symbols, *(variables or problem.x), *problem.u)
-    key = ("numeric", tuple(expressions), symbols)
-    if key not in problem.derived:
-        problem.derived[key] = numeric(expressions, symbols)
-    function, resting = problem.derived[key], problem.resting_control
+    function, resting = _numeric_of(problem, tuple(expressions), symbols), problem.resting_control
 
     def at(t: float | Floats, x: Floats, u: Floats | None = None) -> Floats:
         constants = np.moveaxis(problem.constants(t), -1, 0)[: len(problem.constant_symbols)]
         return function(*constants, *x, *(resting if u is None else u))
 
     return at
+
+
+@remembered
+def _numeric_of(
+    problem: Problem, expressions: Sequence[Expr], symbols: Sequence[Expr]
+) -> Callable[..., Floats]:
+    return numeric(expressions, symbols)
 
 
 def vanishes(expression: Expr) -> bool:
@@ -165,14 +169,13 @@ def solutions(equations: list[Expr], unknowns: list[Expr]) -> list[list[Expr]]:
     return [[branch[x] for x in unknowns] for branch in found if set(unknowns) <= set(branch)]
 
 
+@remembered
 def inverse_axes(problem: Problem) -> tuple[list[Expr], list[Expr]]:
     """A symbol for each axis of the grid, and each state in terms of them."""
     if not problem.has_own_axes:
         return problem.x, problem.x
-    if "inverse axes" not in problem.derived:
-        axes = {coordinate.name: coordinate.value for coordinate in problem.coordinates}
-        problem.derived["inverse axes"] = invert(problem, axes)
-    return problem.derived["inverse axes"]
+    axes = {coordinate.name: coordinate.value for coordinate in problem.coordinates}
+    return invert(problem, axes)
 
 
 def to_axes(problem: Problem, x: Floats) -> Floats:

@@ -24,7 +24,7 @@ from hjb._kernels.closed_form import closed_form
 from hjb._kernels.minimise import Law, minimise_at
 from hjb._kernels.quadratic import box_scratch
 from hjb._kernels.scan import scan_and_refine
-from hjb._problem import Problem
+from hjb._problem import Problem, remembered
 from hjb._types import Expr, Floats
 
 _SCAN_POINTS = {1: 33, 2: 13, 3: 7, 4: 5}  # along each control; 3 where there are more
@@ -57,12 +57,10 @@ def feedback(problem: Problem, parts: Terms, upwind: bool = False, whole: bool =
 
     It takes only the derivatives that the controls meet, unless the `whole` Hamiltonian is wanted.
     """
-    key = ("feedback", parts.running, parts.drift, tuple(parts.diffusion.items()), upwind, whole)
-    if key not in problem.derived:
-        problem.derived[key] = _feedback(problem, parts, upwind, whole)
-    return problem.derived[key]
+    return _feedback(problem, parts, upwind, whole)
 
 
+@remembered
 def _feedback(problem: Problem, parts: Terms, upwind: bool, whole: bool) -> Feedback:
     u, sign = problem.u, problem.sign
     axes = [i for i, f in enumerate(parts.drift) if whole or is_controlled(f, u)]
@@ -132,6 +130,7 @@ def _scan(problem: Problem) -> tuple[Floats, Floats]:
     return np.array(list(itertools.product(*lines))), np.array(cells)
 
 
+@remembered
 def control_kind(problem: Problem, noise: bool = True) -> str:
     """One of "none", "linear", "separable", "coupled" and "general"."""
     parts = terms(problem, problem.x) if noise else noise_free_terms(problem)

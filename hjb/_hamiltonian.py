@@ -8,7 +8,7 @@ import sympy
 
 from hjb._calculus import ito, tidy_zero
 from hjb._functions import KINKED
-from hjb._problem import Problem
+from hjb._problem import Problem, remembered
 from hjb._types import Expr
 
 Pair = tuple[int, int]
@@ -25,20 +25,21 @@ class Terms:
     drift: tuple[Expr, ...]
     diffusion: dict[Pair, Expr]
 
+    def __hash__(self) -> int:
+        return hash((self.running, self.drift, tuple(self.diffusion.items())))
 
+
+@remembered
 def terms(problem: Problem, coordinates: Sequence[Expr], correction: Expr = 0) -> Terms:
     """The terms for U(x) = V(coordinates(x)) + correction(x)."""
-    key = ("terms", tuple(coordinates), correction)
-    if key not in problem.derived:
-        drift, noise = zip(*(ito(problem, value) for value in coordinates), strict=True)
-        diffusion = {}
-        for i, j in itertools.combinations_with_replacement(range(len(drift)), 2):
-            covariance = sympy.Add(*(a * b for a, b in zip(noise[i], noise[j], strict=True)))
-            if tidy_zero(covariance) != 0:
-                diffusion[i, j] = covariance / 2 if i == j else covariance
-        running = problem.running + ito(problem, sympy.S(correction))[0]
-        problem.derived[key] = Terms(running, drift, diffusion)
-    return problem.derived[key]
+    drift, noise = zip(*(ito(problem, value) for value in coordinates), strict=True)
+    diffusion = {}
+    for i, j in itertools.combinations_with_replacement(range(len(drift)), 2):
+        covariance = sympy.Add(*(a * b for a, b in zip(noise[i], noise[j], strict=True)))
+        if tidy_zero(covariance) != 0:
+            diffusion[i, j] = covariance / 2 if i == j else covariance
+    running = problem.running + ito(problem, sympy.S(correction))[0]
+    return Terms(running, drift, diffusion)
 
 
 def grid_terms(problem: Problem) -> Terms:

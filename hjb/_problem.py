@@ -1,8 +1,9 @@
 """A controlled stochastic differential equation with its cost, in symbols."""
 
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import sympy
@@ -81,7 +82,7 @@ class Problem:
     names: dict[str, Expr]  # everything that an expression may mention
     file: ProblemFile
     origin: Origin | None = None
-    derived: dict[Any, Any] = field(default_factory=dict, init=False)  # compiled code, by purpose
+    derived: dict[Any, Any] = field(default_factory=dict, init=False)  # see `remembered`
 
     def __repr__(self) -> str:
         return (
@@ -166,6 +167,35 @@ class Problem:
             table[..., column] = np.interp(t, *signal)
         table[..., first:] = fixed
         return table
+
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def remembered(function: _Function) -> _Function:
+    """Compute `function(problem, ...)` once for each problem and further positional arguments."""
+
+    @wraps(function)
+    def recall(problem: Problem, *arguments: Any) -> Any:
+        key = (function, *(tuple(a) if isinstance(a, list) else a for a in arguments))
+        if key not in problem.derived:
+            problem.derived[key] = function(problem, *arguments)
+        return problem.derived[key]
+
+    return cast(_Function, recall)
+
+
+def started_at(problem: Problem, start: Floats) -> Problem:
+    """The problem from another initial state. The two share what is `remembered` of either."""
+    states = tuple(replace(s, initial=x) for s, x in zip(problem.states, start, strict=True))
+    moved = replace(problem, states=states)
+    object.__setattr__(moved, "derived", problem.derived)
+    return moved
+
+
+@remembered
+def without_noise(problem: Problem) -> Problem:
+    return replace(problem, states=tuple(replace(state, noise={}) for state in problem.states))
 
 
 def document_of(problem: Problem) -> dict[str, Any]:

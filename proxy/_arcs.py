@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hjb._types import Floats, Ints
+from hjb._internal.common import Floats, Ints
 
 # A switch blurs into an interval or two. So does the start of a singular arc, whose control
 # can overshoot to a bound there.

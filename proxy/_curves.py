@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hjb._errors import InputError
-from hjb._types import Floats, Ints
+from hjb import InputError
+from hjb._internal.common import Floats, Ints
 
 
 def _locate(times: Floats, t: ArrayLike) -> tuple[Ints, Floats]:

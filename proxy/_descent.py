@@ -9,8 +9,8 @@ cost falls. The loop is compiled because a sweep on a coarse mesh takes a few mi
 import math
 from typing import NamedTuple
 
-from hjb._compile.jit import clip, inline, kernel, larger, part, smaller
-from hjb._types import Floats
+from hjb._internal.common import Floats
+from hjb._internal.compiling import clip, inline, kernel, larger, part, smaller
 from proxy._passes import Code, Path, backward, forward
 
 MEMORY = 12

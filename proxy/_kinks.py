@@ -2,20 +2,14 @@
 
 import numpy as np
 
-from hjb._calculus import evaluate
-from hjb._functions import KINKED, TIME, Step
-from hjb._problem import Problem
-from hjb._types import Expr, Floats
+from hjb import Problem
+from hjb._internal.common import Expr, Floats, remembered
+from hjb._internal.symbols import KINKED, TIME, Step, evaluate
 
 
+@remembered
 def jump_times(problem: Problem) -> Floats:
     """The times at which a coefficient such as `step(t - 5)` jumps."""
-    if "jumps" not in problem.derived:
-        problem.derived["jumps"] = _find_jumps(problem)
-    return problem.derived["jumps"]
-
-
-def _find_jumps(problem: Problem) -> Floats:
     steps = set().union(*(e.atoms(Step) for e in (*problem.drift, problem.running)))
     known, jumps = set(problem.constant_symbols), [np.empty(0)]
     scan = np.linspace(0.0, problem.horizon, 4097)
@@ -35,10 +29,8 @@ def _find_jumps(problem: Problem) -> Floats:
 
 def ridden_kink(problem: Problem, times: Floats, states: Floats) -> Expr | None:
     """A kink that the path runs along or ends on, rather than crosses, if there is one."""
-    if "state kinks" not in problem.derived:
-        running = _state_kinks(problem, [*problem.drift, problem.running])
-        problem.derived["state kinks"] = running, _state_kinks(problem, [problem.terminal])
-    running, terminal = problem.derived["state kinks"]
+    running = _state_kinks(problem, [*problem.drift, problem.running])
+    terminal = _state_kinks(problem, [problem.terminal])
     for kink in running + terminal:
         argument = kink.args[0] - sum(kink.args[1:])
         distance = abs(evaluate(problem, [argument], times, states)[0])
@@ -49,6 +41,7 @@ def ridden_kink(problem: Problem, times: Floats, states: Floats) -> Expr | None:
     return None
 
 
+@remembered
 def _state_kinks(problem: Problem, expressions: list[Expr]) -> list[Expr]:
     kinks = set().union(*(expression.atoms(*KINKED) for expression in expressions))
     return sorted((k for k in kinks if k.has(*problem.x) and not k.has(*problem.u)), key=str)

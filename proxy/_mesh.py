@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import sympy
 
-from hjb._compile.rows import block, row_function
-from hjb._problem import Problem
-from hjb._types import Expr, Floats
+from hjb import Problem
+from hjb._internal.common import Expr, Floats, remembered
+from hjb._internal.compiling import block, row_function
 from proxy._adjoint import costate_symbols, terminal_costates
 from proxy._descent import MEMORY, Work, descend
 from proxy._kinks import jump_times
@@ -30,22 +30,27 @@ class Outcome:
 
 def compile_problem(problem: Problem, drift: Sequence[Expr], forcing: Sequence[Expr] = ()) -> Code:
     """The code for `problem` with this drift, which may mention the inputs `forcing`."""
-    key = ("sweep", tuple(drift), tuple(forcing))
-    if key not in problem.derived:
-        costates = costate_symbols(problem)
-        running = problem.sign * problem.running
-        energy = sympy.Add(running, *(p * f for p, f in zip(costates, drift, strict=True)))
-        switching = [energy.diff(u) for u in problem.u]
-        bends = [slope.diff(u) for slope, u in zip(switching, problem.u, strict=True)]
-        slopes = [*(energy.diff(x) for x in problem.x), *switching, *bends]
-        ending = [problem.sign * e for e in (*terminal_costates(problem), problem.terminal)]
-        timed = problem.constant_symbols[: 1 + len(problem.signals)]
-        inputs = [*timed, *forcing, *problem.u, *problem.x, *costates]
-        addresses = [row_function(problem, inputs, e) for e in ([*drift, running], slopes, ending)]
-        problem.derived[key] = addresses, len(inputs)
-    (rates, slopes_address, ending_address), rows = problem.derived[key]
+    (rates, slopes_address, ending_address), rows = _row_functions(problem, drift, forcing)
     source, target = block(rows).ravel(), block(rows + len(problem.u)).ravel()
     return Code(rates, slopes_address, ending_address, problem.constants(0.0), source, target)
+
+
+@remembered
+def _row_functions(
+    problem: Problem, drift: Sequence[Expr], forcing: Sequence[Expr]
+) -> tuple[list[int], int]:
+    """Their addresses, and the number of rows that they read."""
+    costates = costate_symbols(problem)
+    running = problem.sign * problem.running
+    energy = sympy.Add(running, *(p * f for p, f in zip(costates, drift, strict=True)))
+    switching = [energy.diff(u) for u in problem.u]
+    bends = [slope.diff(u) for slope, u in zip(switching, problem.u, strict=True)]
+    slopes = [*(energy.diff(x) for x in problem.x), *switching, *bends]
+    ending = [problem.sign * e for e in (*terminal_costates(problem), problem.terminal)]
+    timed = problem.constant_symbols[: 1 + len(problem.signals)]
+    inputs = [*timed, *forcing, *problem.u, *problem.x, *costates]
+    addresses = [row_function(problem, inputs, e) for e in ([*drift, running], slopes, ending)]
+    return addresses, len(inputs)
 
 
 def first_times(problem: Problem, intervals: int) -> Floats:

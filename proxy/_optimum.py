@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hjb._errors import InputError
-from hjb._hamiltonian import is_polynomial
-from hjb._problem import Problem
-from hjb._types import Floats
+from hjb import InputError, Problem
+from hjb._internal.common import Floats
+from hjb._internal.symbols import is_polynomial
 from proxy._adjoint import hamiltonian
 from proxy._arcs import Arc, held_arcs, smooth_arcs
 from proxy._curves import Curve, Schedule

@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hjb._compile.jit import inline, kernel, part
-from hjb._compile.rows import LANES, WIDTH, call
-from hjb._types import Floats
+from hjb._internal.common import Floats
+from hjb._internal.compiling import LANES, WIDTH, call, inline, kernel, part
 
 
 class Code(NamedTuple):

@@ -11,11 +11,10 @@ import math
 import numpy as np
 import sympy
 
-from hjb._calculus import along, evaluate
-from hjb._errors import ComputationError, InputError
-from hjb._paths.simulation import Paths, check_settings
-from hjb._problem import Problem
-from hjb._types import Expr, Floats, Progress, silent
+from hjb import ComputationError, InputError, Problem
+from hjb._internal.common import Expr, Floats, Progress, remembered, silent
+from hjb._internal.paths import Paths, check_settings
+from hjb._internal.symbols import along, evaluate
 from proxy._mesh import Mesh, compile_problem, first_times
 from proxy._optimum import Optimum
 from proxy._search import settle
@@ -56,19 +55,18 @@ def sweep_along_noise(
     return Paths(times[saved], table[:, :size], table[:, size:-1], table[:, -1])
 
 
+@remembered
 def _driven(problem: Problem) -> tuple[list[Expr], list[Expr]]:
     """The drift along one path, and its inputs: the step's root, and each motion's slope."""
-    if "driven" not in problem.derived:
-        root, *slopes = (sympy.Dummy() for _ in range(1 + len(problem.noise)))
-        drift = problem.drift
-        for column, slope in zip(problem.noise, slopes, strict=True):
-            noise = _faded(problem, column, root)
-            drift = [
-                f + g * slope - along(noise, g, problem.x) / 2
-                for f, g in zip(drift, noise, strict=True)
-            ]
-        problem.derived["driven"] = drift, [root, *slopes]
-    return problem.derived["driven"]
+    root, *slopes = (sympy.Dummy() for _ in range(1 + len(problem.noise)))
+    drift = problem.drift
+    for column, slope in zip(problem.noise, slopes, strict=True):
+        noise = _faded(problem, column, root)
+        drift = [
+            f + g * slope - along(noise, g, problem.x) / 2
+            for f, g in zip(drift, noise, strict=True)
+        ]
+    return drift, [root, *slopes]
 
 
 def _closeness(problem: Problem, column: list[Expr]) -> list[Expr]:

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hjb._control import minimise_hamiltonian
-from hjb._problem import Problem
-from hjb._types import Floats
+from hjb import Problem
+from hjb._internal.common import Floats
+from hjb._internal.symbols import minimise_hamiltonian
 from proxy._curves import Curve, Schedule
 
 

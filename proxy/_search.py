@@ -9,11 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from hjb._calculus import evaluate
-from hjb._control import control_kind, minimise_hamiltonian
-from hjb._hamiltonian import controlled_part
-from hjb._problem import Problem
-from hjb._types import Expr, Floats
+from hjb import Problem
+from hjb._internal.common import Expr, Floats, remembered
+from hjb._internal.symbols import control_kind, controlled_part, evaluate, minimise_hamiltonian
 from proxy._adjoint import costate_symbols, hamiltonian
 from proxy._mesh import Mesh, Outcome
 
@@ -42,18 +40,14 @@ def settle(mesh: Mesh, start: Floats, tol: float, limit: int, damping: float = 0
 
 
 def _is_convex(mesh: Mesh) -> bool:
-    problem = mesh.problem
-    if "noise-free kind" not in problem.derived:
-        problem.derived["noise-free kind"] = control_kind(problem, noise=False)
-    kind = problem.derived["noise-free kind"]
+    kind = control_kind(mesh.problem, False)
     return kind in ("none", "linear") or (kind == "separable" and mesh.work.bend.min() >= 0)
 
 
+@remembered
 def _controlled_hamiltonian(problem: Problem) -> Expr:
-    if "controlled hamiltonian" not in problem.derived:
-        energy = problem.sign * controlled_part(hamiltonian(problem), problem.u)
-        problem.derived["controlled hamiltonian"] = energy
-    return problem.derived["controlled hamiltonian"]
+    energy = problem.sign * controlled_part(hamiltonian(problem), problem.u)
+    return energy
 
 
 def _global_minimisers(mesh: Mesh, controls: Floats) -> tuple[Floats, Floats]:

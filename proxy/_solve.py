@@ -6,10 +6,9 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hjb._errors import ComputationError, InputError, excerpt
-from hjb._printing import to_text
-from hjb._problem import Problem
-from hjb._types import Floats, Progress, silent
+from hjb import ComputationError, InputError, Problem
+from hjb._internal.common import Floats, Progress, excerpt, silent
+from hjb._internal.symbols import to_text
 from proxy._curves import Curve, Schedule
 from proxy._kinks import ridden_kink
 from proxy._mesh import Mesh, Outcome, control_ranges, halved

@@ -5,9 +5,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hjb._errors import ComputationError, InputError
-from hjb._problem import Problem
-from hjb._types import Floats
+from hjb import ComputationError, InputError, Problem
+from hjb._internal.common import Floats
 from proxy._mesh import Mesh, Outcome, compile_problem, first_times, halved
 from proxy._search import settle
 

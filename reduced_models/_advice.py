@@ -7,7 +7,7 @@ import numpy as np
 
 import proxy
 from hjb import ComputationError, InputError, Problem, load_problem
-from hjb._problem import document_of
+from hjb._internal.common import document_of
 from reduced_models._relevance import irrelevant_states
 
 MOST_KEPT = 4

@@ -4,12 +4,10 @@ from typing import Any
 
 import sympy
 
-from hjb._errors import InputError, located
-from hjb._input.expressions import parse
-from hjb._input.schema import AxisKeys
-from hjb._printing import to_text
-from hjb._problem import Problem
-from hjb._types import Expr
+from hjb import InputError, Problem
+from hjb._internal.common import Expr, located
+from hjb._internal.reading import AxisKeys, parse
+from hjb._internal.symbols import to_text
 from reduced_models._chart import Chart
 from reduced_models._relevance import depends
 from reduced_models._tables import ReductionTable

@@ -6,14 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 import sympy
 
-from hjb._calculus import along, evaluate, invert, ito_term, near_initial, tidy_zero
-from hjb._errors import InputError, located, unknown
-from hjb._functions import TIME
-from hjb._input.expressions import check_name, parse
-from hjb._input.problem_file import forbid
-from hjb._printing import to_text
-from hjb._problem import Problem
-from hjb._types import Expr
+from hjb import InputError, Problem
+from hjb._internal.common import Expr, located, unknown
+from hjb._internal.reading import check_name, forbid, parse
+from hjb._internal.symbols import (
+    TIME,
+    along,
+    evaluate,
+    invert,
+    ito_term,
+    near_initial,
+    tidy_zero,
+    to_text,
+)
 from reduced_models._tables import ReductionTable
 
 _LONGEST_EXPANDED = 30  # operations; expanding longer sums can take exponential time

@@ -6,10 +6,10 @@ import numpy as np
 import sympy
 
 import proxy
-from hjb._calculus import along, evaluate, near_initial, solutions
-from hjb._errors import InputError, located
-from hjb._input.expressions import parse_number
-from hjb._types import Expr, Floats
+from hjb import InputError
+from hjb._internal.common import Expr, Floats, located
+from hjb._internal.reading import parse_number
+from hjb._internal.symbols import along, evaluate, near_initial, solutions
 from reduced_models._chart import Chart
 from reduced_models._tables import ReductionTable
 

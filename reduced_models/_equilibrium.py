@@ -4,8 +4,8 @@ import numpy as np
 import sympy
 
 from hjb import InputError, Problem
-from hjb._calculus import evaluate, vanishes
-from hjb._types import Expr, Floats
+from hjb._internal.common import Expr, Floats
+from hjb._internal.symbols import evaluate, vanishes
 
 _STEPS = 400
 _LONGEST_STEP = 1e10  # in units of the fastest time scale

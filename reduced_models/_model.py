@@ -9,8 +9,8 @@ from typing import Any
 
 import proxy
 from hjb import InputError, Problem, load_problem
-from hjb._errors import located, unknown
-from hjb._input.tables import validate
+from hjb._internal.common import located, unknown
+from hjb._internal.reading import validate
 from reduced_models._advice import advise
 from reduced_models._chart import vocabulary
 from reduced_models._reduction import reduce, regrid

@@ -9,10 +9,8 @@ import sympy
 
 import proxy
 from hjb import InputError, Problem, load_problem
-from hjb._calculus import evaluate, near_initial
-from hjb._printing import to_text
-from hjb._problem import document_of
-from hjb._types import Expr
+from hjb._internal.common import Expr, document_of
+from hjb._internal.symbols import evaluate, near_initial, to_text
 from reduced_models._axes import axis_tables
 from reduced_models._chart import Chart, complete_chart, vocabulary
 from reduced_models._closures import Closure, charge, close, correction, tabulate

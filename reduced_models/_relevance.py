@@ -4,10 +4,9 @@ from collections.abc import Callable, Iterable
 
 import sympy
 
-from hjb._calculus import vanishes
-from hjb._functions import Step
-from hjb._problem import Problem
-from hjb._types import Expr
+from hjb import Problem
+from hjb._internal.common import Expr
+from hjb._internal.symbols import Step, vanishes
 
 
 def depends(expression: Expr, name: str) -> bool:

@@ -6,9 +6,8 @@ import numpy as np
 import sympy
 
 from hjb import InputError, Problem
-from hjb._calculus import evaluate
-from hjb._functions import TIME
-from hjb._types import Expr, Floats
+from hjb._internal.common import Expr, Floats
+from hjb._internal.symbols import TIME, evaluate
 from reduced_models._equilibrium import disease_free_formulas, disease_free_state
 
 _MOST_INFECTED_FOR_A_FORMULA = 6

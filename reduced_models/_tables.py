@@ -2,8 +2,7 @@
 
 from pydantic import Field
 
-from hjb._input.schema import AxisKeys, SolverTable
-from hjb._input.tables import Formula, Name, Named, Table
+from hjb._internal.reading import AxisKeys, Formula, Name, Named, SolverTable, Table
 
 FULL = "full"  # every state, whether it matters or not
 EXACT = "exact"  # every state that matters

@@ -4,7 +4,6 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from studies._compare import compare
     from studies._figures import (
         plot_costs,
         plot_errors,
@@ -18,7 +17,8 @@ if TYPE_CHECKING:
         plot_switching_surface,
     )
     from studies._results import Comparison, StudyResult
-    from studies._run import run
+    from studies._running.single import compare
+    from studies._running.study import run
 
 __all__ = [
     "Comparison",
@@ -41,8 +41,8 @@ __all__ = [
 _HOMES = dict.fromkeys(__all__, "_figures") | {
     "Comparison": "_results",
     "StudyResult": "_results",
-    "compare": "_compare",
-    "run": "_run",
+    "compare": "_running.single",
+    "run": "_running.study",
 }
 
 

@@ -4,23 +4,39 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from html import escape
+from operator import attrgetter
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
-from hjb._errors import unknown
-from studies._schema import FigureTable, PolicyTable, Settings
+from hjb._internal.common import unknown
+from studies._settings import FigureTable, PolicyTable, Settings
 
 if TYPE_CHECKING:
     import xarray
 
     from hjb import Problem, ValueFunction
-    from hjb._paths.simulation import Paths
+    from hjb._internal.paths import Paths
     from proxy import Optimum
     from reduced_models import Model
 
 Z95 = 1.959964  # standard errors in half a 95% interval
 
 Standing = Literal["reference", "worse", "better", "not resolved", "identical", "uses future noise"]
+
+
+class Display(NamedTuple):
+    """How a result shows itself, in a terminal and in a notebook. Its maker hands this in."""
+
+    text: Callable[[Any], str]
+    html: Callable[[Any], str]
+
+
+def _verdict_as_html(result: Any) -> str:
+    return escape(result.verdict)
+
+
+_VERDICT_ONLY = Display(attrgetter("verdict"), _verdict_as_html)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -124,6 +140,7 @@ class Comparison:
     verdict: str  # one sentence
     notes: list[str]  # further findings, in plain words
     warnings: list[str]
+    display: Display = _VERDICT_ONLY
 
     @property
     def name(self) -> str:
@@ -142,14 +159,10 @@ class Comparison:
         return self.value_functions.get("hjb")
 
     def __repr__(self) -> str:
-        from studies._display import as_text
-
-        return as_text(self)
+        return self.display.text(self)
 
     def _repr_html_(self) -> str:
-        from studies._display import as_html
-
-        return as_html(self)
+        return self.display.html(self)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -182,6 +195,7 @@ class StudyResult:
     versions: dict[str, str] = field(default_factory=dict)
     folder: Path | None = None
     warnings: list[str] = field(default_factory=list)  # about the folder; scenarios have their own
+    display: Display = _VERDICT_ONLY
 
     def __getitem__(self, scenario: str) -> Comparison:
         if scenario not in self.comparisons:
@@ -194,11 +208,7 @@ class StudyResult:
         return [self[scenario.name] for scenario in choose(scenarios, names)]
 
     def __repr__(self) -> str:
-        from studies._display import as_text
-
-        return as_text(self)
+        return self.display.text(self)
 
     def _repr_html_(self) -> str:
-        from studies._display import as_html
-
-        return as_html(self)
+        return self.display.html(self)

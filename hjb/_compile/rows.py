@@ -23,7 +23,7 @@ from numba.extending import intrinsic
 from hjb._compile.cache import DiskCache
 from hjb._compile.jit import OPTIONS, inline, larger, part, smaller
 from hjb._printing import to_text
-from hjb._problem import Problem
+from hjb._problem import Problem, remembered
 from hjb._types import Expr, Floats
 
 LANES = 128
@@ -61,6 +61,7 @@ def fill(target: Floats, value: float, count: int) -> None:
         target[n] = value
 
 
+@remembered
 def row_function(
     problem: Problem,
     inputs: Sequence[Expr],
@@ -71,13 +72,10 @@ def row_function(
 
     Other symbols are read from a row of `problem.constants`, with `extra_constants` appended.
     """
-    key = ("rows", tuple(inputs), tuple(outputs), tuple(extra_constants))
-    if key not in problem.derived:
-        constants = {symbol: index for index, symbol in enumerate(problem.constant_symbols)}
-        first_extra = len(constants) + 2 * len(problem.controls)
-        constants |= {symbol: index for index, symbol in enumerate(extra_constants, first_extra)}
-        problem.derived[key] = _compiled(_source(inputs, outputs, constants))
-    return int(problem.derived[key])
+    constants = {symbol: index for index, symbol in enumerate(problem.constant_symbols)}
+    first_extra = len(constants) + 2 * len(problem.controls)
+    constants |= {symbol: index for index, symbol in enumerate(extra_constants, first_extra)}
+    return _compiled(_source(inputs, outputs, constants))
 
 
 def _source(inputs: Sequence[Expr], outputs: Sequence[Expr], constants: dict[Expr, int]) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 
 from hjb._calculus import along, evaluate, ito_term
 from hjb._compile.rows import row_function
-from hjb._problem import Problem
+from hjb._problem import Problem, remembered
 from hjb._types import Expr, Floats, Ints
 
 
@@ -25,12 +25,11 @@ class Dynamics:
     motions: list[Motion]
 
 
+@remembered
 def compiled(problem: Problem) -> Dynamics:
-    if "path dynamics" not in problem.derived:
-        drift = row_function(problem, problem.x + problem.u, [*problem.drift, problem.running])
-        motions = [_motion(problem, column) for column in problem.noise]
-        problem.derived["path dynamics"] = Dynamics(drift, motions)
-    return problem.derived["path dynamics"]
+    drift = row_function(problem, problem.x + problem.u, [*problem.drift, problem.running])
+    motions = [_motion(problem, column) for column in problem.noise]
+    return Dynamics(drift, motions)
 
 
 def _motion(problem: Problem, column: list[Expr]) -> Motion:

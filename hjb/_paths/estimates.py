@@ -8,6 +8,7 @@ import numpy as np
 from hjb._paths.batches import QUANTILES, Batch, Summary
 from hjb._paths.mesh import COARSENING
 from hjb._types import Floats
+from hjb._warnings import Caveat, Kind
 
 if TYPE_CHECKING:
     import xarray
@@ -98,40 +99,54 @@ def _distribution(costs: Floats) -> dict[str, Any]:
     }
 
 
-def _warnings(batch: Batch, summary: Summary, scores: dict[str, Floats]) -> Iterator[str]:
+def _warnings(batch: Batch, summary: Summary, scores: dict[str, Floats]) -> Iterator[Caveat]:
     moments, steps = summary.moments["cost"], batch.mesh.steps
     if np.isnan(scores["cost_bias"]).any():
-        yield f"{steps} steps are too few to estimate the time step's bias. Take more steps."
+        yield Caveat(
+            f"{steps} steps are too few to estimate the time step's bias. Take more steps.",
+            Kind.TIME_STEP,
+            "steps",
+        )
     if batch.guide is None and batch.mesh.stiff:
-        yield (
+        yield Caveat(
             "The noise is so strong that paths too rare to be drawn may carry the mean, which the "
-            "standard errors would not show. Give a value function as `guide`."
+            "standard errors would not show. Give a value function as `guide`.",
+            Kind.SAMPLING,
+            "guide",
         )
     for k, (name, policy) in enumerate(batch.policies.items()):
         score = {key: float(values[k]) for key, values in scores.items()}
         for kind, tolerated in (("cost", 0.01), ("gap", 0.1)):
             bias, noise = score[f"{kind}_bias"], score[f"{kind}_se"] + score[f"{kind}_bias_se"]
             if abs(bias) > max(2 * noise, tolerated * abs(score[kind]), 1e-6 * abs(score["cost"])):
-                yield (
+                yield Caveat(
                     f"The time step biases the {kind} of {name!r} by about {bias:.2g}, of "
-                    f"{score[kind]:.3g}. Take more than {steps} steps."
+                    f"{score[kind]:.3g}. Take more than {steps} steps.",
+                    Kind.TIME_STEP,
+                    "steps",
                 )
         dominated = moments.largest[k] > moments.squares[k] / 2
         if dominated and score["cost_se"] > 1e-3 * abs(score["cost"]):
-            yield (
+            yield Caveat(
                 f"One path makes most of the variance in the cost of {name!r}, so its standard "
-                "error is unsure. Take more paths."
+                "error is unsure. Take more paths.",
+                Kind.SAMPLING,
+                "paths",
             )
         own_box = batch.guide is not None and getattr(policy, "value_function", None) is batch.guide
         if own_box and score["cost_share_outside"] > 0.01:
-            yield (
+            yield Caveat(
                 f"{score['share_outside']:.1%} of the paths of {name!r} leave the grid's box, and "
-                f"{score['cost_share_outside']:.1%} of its cost arises there. Widen the ranges."
+                f"{score['cost_share_outside']:.1%} of its cost arises there. Widen the ranges.",
+                Kind.BOX,
+                "range",
             )
     held = summary.totals["held"].max(axis=0) / (moments.count * steps)
     for state, share in zip(batch.problem.state_names, held, strict=True):
         if share > 1e-3:
-            yield (
+            yield Caveat(
                 f"The drift pushes {state} through its bounds in {share:.1%} of steps, and it is "
-                "held there, which conserves nothing. Check the drift, or take more steps."
+                "held there, which conserves nothing. Check the drift, or take more steps.",
+                Kind.BOUND,
+                "steps",
             )

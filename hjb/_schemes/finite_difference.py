@@ -17,7 +17,7 @@ from hjb._functions import Absolute, Larger
 from hjb._grid import Grid
 from hjb._hamiltonian import Terms, grid_terms
 from hjb._kernels.finite_difference import STAGE_TIMES, runge_kutta
-from hjb._problem import Problem
+from hjb._problem import Problem, remembered
 from hjb._schemes.base import GivenPolicy, Scheme
 from hjb._types import Expr, Ints
 
@@ -41,6 +41,15 @@ def stability_rate(parts: Terms, metrics: list[Expr]) -> Expr:
     )
 
 
+@remembered
+def _hamiltonian_and_rate(problem: Problem) -> int:
+    parts = grid_terms(problem)
+    rule = feedback(problem, parts, upwind=True, whole=True)
+    metrics = [sympy.Dummy() for _ in problem.x]
+    inputs = [*metrics, *sympy.symbols("spare:3", cls=sympy.Dummy), *rule.inputs]
+    return row_function(problem, inputs, [rule.hamiltonian, stability_rate(parts, metrics)])
+
+
 class FiniteDifference(Scheme):
     def __init__(
         self, problem: Problem, grid: Grid, monotone: bool, policy: GivenPolicy | None
@@ -53,12 +62,7 @@ class FiniteDifference(Scheme):
             )
         rule = feedback(problem, parts, upwind=True, whole=True)
         super().__init__(rule, grid, monotone, policy, copies=3)
-        if "finite difference" not in problem.derived:
-            metrics = [sympy.Dummy() for _ in grid.shape]
-            inputs = [*metrics, *sympy.symbols("spare:3", cls=sympy.Dummy), *rule.inputs]
-            outputs = [rule.hamiltonian, stability_rate(parts, metrics)]
-            problem.derived["finite difference"] = row_function(problem, inputs, outputs)
-        self._hamiltonian = problem.derived["finite difference"]
+        self._hamiltonian = _hamiltonian_and_rate(problem)
         self._blocks = [self.tile_block() for _ in range(thread_count())]
         self._rate = 0.0
         self._batch = 1

@@ -10,7 +10,7 @@ from hjb._compile.threads import in_parallel, thread_count
 from hjb._functions import TIME
 from hjb._grid import Grid
 from hjb._kernels.diffuse import BUNDLE, SCRATCH_ROWS, diffuse
-from hjb._problem import Problem
+from hjb._problem import Problem, remembered
 from hjb._types import Expr, Ints
 
 _WORTH_THREADS = 10_000  # nodes
@@ -26,36 +26,34 @@ class Noise(NamedTuple):
     controlled: list[Column]
 
 
+@remembered
 def split_noise(problem: Problem) -> Noise:
-    if "split noise" not in problem.derived:
-        noise = Noise({}, [], [])
-        for column in problem.noise:
-            moved = [
-                axis
-                for axis, coordinate in enumerate(problem.coordinates)
-                if not vanishes(along(column, coordinate.value, problem.x))
-                or not vanishes(ito_term(column, coordinate.value, problem.x))
-            ]
-            if any(g.has(*problem.u) for g in column):
-                noise.controlled.append(column)
-            elif len(moved) == 1:
-                noise.aligned.setdefault(moved[0], []).append(column)
-            else:
-                noise.oblique.append(column)
-        problem.derived["split noise"] = noise
-    return problem.derived["split noise"]
+    noise = Noise({}, [], [])
+    for column in problem.noise:
+        moved = [
+            axis
+            for axis, coordinate in enumerate(problem.coordinates)
+            if not vanishes(along(column, coordinate.value, problem.x))
+            or not vanishes(ito_term(column, coordinate.value, problem.x))
+        ]
+        if any(g.has(*problem.u) for g in column):
+            noise.controlled.append(column)
+        elif len(moved) == 1:
+            noise.aligned.setdefault(moved[0], []).append(column)
+        else:
+            noise.oblique.append(column)
+    return noise
 
 
+@remembered
 def is_stiff(problem: Problem) -> bool:
     """Whether the noise at the initial state acts in a small part of the horizon."""
-    if "stiff" not in problem.derived:
-        rate, size = 0.0, len(problem.x)
-        for column in problem.noise:
-            slopes = [g.diff(x) for g in column for x in problem.x]
-            jacobian = evaluate(problem, slopes, 0.0, problem.initial).reshape(size, size)
-            rate += abs(np.linalg.eigvals(np.nan_to_num(jacobian, posinf=0, neginf=0))).max() ** 2
-        problem.derived["stiff"] = bool(rate * problem.horizon > _STIFF)
-    return problem.derived["stiff"]
+    rate, size = 0.0, len(problem.x)
+    for column in problem.noise:
+        slopes = [g.diff(x) for g in column for x in problem.x]
+        jacobian = evaluate(problem, slopes, 0.0, problem.initial).reshape(size, size)
+        rate += abs(np.linalg.eigvals(np.nan_to_num(jacobian, posinf=0, neginf=0))).max() ** 2
+    return bool(rate * problem.horizon > _STIFF)
 
 
 class LineDiffusion:

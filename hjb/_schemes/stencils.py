@@ -17,7 +17,7 @@ from hjb._kernels.differences import (
     differences_along,
 )
 from hjb._kernels.stencil import Weights
-from hjb._problem import Problem
+from hjb._problem import Problem, remembered
 from hjb._types import Floats
 
 _MONOTONE: Weights = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
@@ -47,19 +47,16 @@ def keeps_kinks(problem: Problem) -> bool:
     )
 
 
+@remembered
 def _is_linear_quadratic(problem: Problem) -> bool:
     """Then U is a parabola. Elsewhere, following one out of the box is unstable."""
-    if "linear quadratic" not in problem.derived:
-        variables = [*problem.x, *problem.u]
-        dynamics = [*problem.drift, *(g for column in problem.noise for g in column)]
-        problem.derived["linear quadratic"] = (
-            not problem.has_own_axes
-            and all(is_polynomial(term, variables, 1) for term in dynamics)
-            and all(
-                is_polynomial(cost, variables, 2) for cost in (problem.running, problem.terminal)
-            )
-        )
-    return problem.derived["linear quadratic"]
+    variables = [*problem.x, *problem.u]
+    dynamics = [*problem.drift, *(g for column in problem.noise for g in column)]
+    return (
+        not problem.has_own_axes
+        and all(is_polynomial(term, variables, 1) for term in dynamics)
+        and all(is_polynomial(cost, variables, 2) for cost in (problem.running, problem.terminal))
+    )
 
 
 def stencils_for(grid: Grid, rule: Feedback, monotone: bool, first_spare_field: int) -> Stencils:

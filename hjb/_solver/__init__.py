@@ -1,1 +1,1 @@
-"""Choosing the box, the scheme and the grids, and estimating the error."""
+"""Choosing a scheme, climbing its ladder, and checking the result."""

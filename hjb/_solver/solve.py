@@ -9,12 +9,12 @@ from numba.core import event
 
 from hjb._calculus import evaluate, to_axes
 from hjb._errors import InputError, located
+from hjb._grids.job import Job
 from hjb._input.problem_file import load_problem
+from hjb._ladder.settings import checked_settings
 from hjb._paths.policies import ExpressionPolicy, PolicyLike, as_policy
 from hjb._printing import to_text
 from hjb._problem import Problem, document_of
-from hjb._solver.job import Job
-from hjb._solver.settings import checked_settings
 from hjb._types import Floats, Progress, silent
 from hjb._value.function import ValueFunction, as_states
 

@@ -7,12 +7,12 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from hjb._atomic import replacing
-from hjb._errors import InputError, excerpt, unknown
-from reduced_models._model import SHIPPED as SHIPPED_MODELS
+from hjb import InputError
+from hjb._internal.common import excerpt, replacing, unknown
+from reduced_models._internal import SHIPPED as SHIPPED_MODELS
 from studies._cli import terminal
-from studies._shipped import SHIPPED as SHIPPED_STUDIES
-from studies._tables import TextTable
+from studies._input.shipped import SHIPPED as SHIPPED_STUDIES
+from studies._text.tables import TextTable
 
 _STARTER = Path(__file__).with_name("starter.toml")
 

@@ -10,15 +10,16 @@ import numpy as np
 import hjb
 import proxy
 from hjb import InputError, Problem
-from hjb._errors import located, unknown
-from hjb._types import Floats, Progress
+from hjb._internal.common import Floats, Progress, located, unknown
 from reduced_models import Model
-from studies import _policies, _wording
 from studies._cli import parsing, terminal
-from studies._display import Block
-from studies._schema import PolicyTable, Settings
-from studies._solving import solve_model, solve_policy
-from studies._tables import TextTable
+from studies._comparison.policies import build
+from studies._comparison.solving import solve_model, solve_policy
+from studies._input.policies import BUILT_IN, needs_optimum
+from studies._numbers import counted, heading, setting, with_error
+from studies._settings import PolicyTable, Settings
+from studies._text.display import Block
+from studies._text.tables import TextTable
 
 
 def solve(
@@ -53,7 +54,7 @@ def solve(
         terminal.print_json(first | {"points": others, "reduction": reduction} | facts)
     else:
         blocks = [_points_table([first, *others]), *_on_solve(model, value, reduction)]
-        terminal.print_blocks(_wording.heading(model.problem.name, settings.set), blocks)
+        terminal.print_blocks(heading(model.problem.name, settings.set), blocks)
 
 
 def _point(problem: Problem, text: str) -> dict[str, float]:
@@ -66,7 +67,7 @@ def _point(problem: Problem, text: str) -> dict[str, float]:
 
 def _policy(model: Model, settings: Settings, texts: list[str], progress: Progress) -> Any:
     """The policy that --policy names or spells out."""
-    from studies._study_file import make_scenario
+    from studies._input.study_file import make_scenario
 
     if settings.reduction not in (None, "full"):
         raise InputError("--policy solves in all the states. Leave out --reduction.")
@@ -74,15 +75,15 @@ def _policy(model: Model, settings: Settings, texts: list[str], progress: Progre
     if len(texts) > 1 or "=" in name:
         table = PolicyTable(controls=dict(parsing.assignments("--policy", texts)))
         name, definitions = "own", {"own": table}
-    elif name not in _policies.BUILT_IN[1:]:
-        error = unknown("policy", name, _policies.BUILT_IN[1:])
+    elif name not in BUILT_IN[1:]:
+        error = unknown("policy", name, BUILT_IN[1:])
         raise InputError(f"--policy: {error} Or give CONTROL=EXPRESSION.")
     scenario = make_scenario(
         model, Settings(work="simulate", policies=[name]), definitions, name=""
     )
-    needed = _policies.needs_optimum(scenario)
+    needed = needs_optimum(scenario)
     optimum = proxy.solve(model.problem, progress=progress) if needed else None
-    return _policies.build(scenario, optimum, {})[name]
+    return build(scenario, optimum, {})[name]
 
 
 def _report_at(
@@ -107,8 +108,8 @@ def _by_name(problem: Problem, control: Floats) -> dict[str, float]:
 def _points_table(reports: list[dict[str, Any]]) -> TextTable:
     rows = [
         [
-            _wording.setting(report["state"]) or "the initial state",
-            _wording.with_error(report["value"], report["error_estimate"]),
+            setting(report["state"]) or "the initial state",
+            with_error(report["value"], report["error_estimate"]),
             *(f"{control:.6g}" for control in report["control"].values()),
         ]
         for report in reports
@@ -120,7 +121,7 @@ def _on_solve(model: Model, value: hjb.ValueFunction, reduction: str) -> list[Bl
     facts = value.diagnostics
     blocks: list[Block] = [
         f"Scheme {facts.scheme} on {' × '.join(map(str, facts.nodes))} nodes and "
-        f"{_wording.counted(facts.steps, 'step')}: {facts.seconds['solve']:.1f} s, and "
+        f"{counted(facts.steps, 'step')}: {facts.seconds['solve']:.1f} s, and "
         f"{facts.seconds['compile']:.1f} s to compile. Refinement stopped: {facts.stopped}."
     ]
     if model.problem.controls:
@@ -140,9 +141,9 @@ def pontryagin(source: str, settings: Settings, out: Path | None, as_json: bool)
     with terminal.progress_bar() as bar:
         optimum = proxy.solve(problem, progress=bar, **accuracy)  # type: ignore[arg-type]
     if out:
-        from studies import _netcdf
+        from studies._files import datasets
 
-        _netcdf.write(optimum.to_xarray(), out, problem)
+        datasets.write(optimum.to_xarray(), out, problem)
     control = _by_name(problem, optimum.controls[:, 0])
     if as_json:
         keys = ("value", "error_estimate", "converged", "iterations")
@@ -159,8 +160,8 @@ def pontryagin(source: str, settings: Settings, out: Path | None, as_json: bool)
         for name, arcs in optimum.arcs.items()
     ]
     blocks: list[Block] = [
-        f"Without noise the optimum is {_wording.with_error(optimum.value, optimum.error_estimate)}"
-        f", after {_wording.counted(optimum.iterations, 'sweep')}."
+        f"Without noise the optimum is {with_error(optimum.value, optimum.error_estimate)}"
+        f", after {counted(optimum.iterations, 'sweep')}."
     ]
     if rows:
         blocks += [
@@ -168,7 +169,7 @@ def pontryagin(source: str, settings: Settings, out: Path | None, as_json: bool)
             "Controls and times have no error estimate of their own. A sweep can find an optimum "
             "that is only local: `hjb compare` checks it against the HJB equation.",
         ]
-    terminal.print_blocks(_wording.heading(problem.name, settings.set), blocks)
+    terminal.print_blocks(heading(problem.name, settings.set), blocks)
 
 
 def show(source: str, settings: Settings, latex: bool, as_json: bool) -> None:
@@ -191,7 +192,7 @@ def _check_target(path: Path | None) -> None:
             f"--out: {path.parent} is not a folder that can be written. Make it first."
         )
     if os.path.lexists(path) and not (path.is_file() and path.stat().st_size == 0):
-        from studies._netcdf import is_ours
+        from studies._files.datasets import is_ours
 
         if not is_ours(path):
             raise InputError(

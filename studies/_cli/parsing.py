@@ -6,12 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import reduced_models
-from hjb._errors import InputError, excerpt, located
-from hjb._input.expressions import normalise, parse_number
-from hjb._input.tables import validate
-from hjb._input.toml_file import read_toml
-from studies._schema import Settings
-from studies._shipped import study_names
+from hjb import InputError
+from hjb._internal.common import excerpt, located
+from hjb._internal.reading import normalise, parse_number, read_toml, validate
+from studies._input.shipped import study_names
+from studies._settings import Settings
 
 
 def model(source: str, values: Mapping[str, float | str]) -> reduced_models.Model:

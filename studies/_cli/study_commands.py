@@ -6,15 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from studies._cli import parsing, terminal
-from studies._compare import single_study
-from studies._display import Block, comparison_blocks
-from studies._exports import comparison_record, study_record
+from studies._files.records import comparison_record, study_record
+from studies._numbers import heading
 from studies._results import Comparison, StudyResult
-from studies._run import run_study
-from studies._schema import Settings
-from studies._study_file import load_study
-from studies._tables import claims_table
-from studies._wording import heading
+from studies._running.loading import load_study
+from studies._running.single import single_study
+from studies._running.study import run_study
+from studies._settings import Settings
+from studies._text.display import Block, comparison_blocks
+from studies._text.tables import claims_table
 
 
 def run(

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from studies._display import Block
+    from studies._text.display import Block
 
 _CONTROL_CODES = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _PIPE_WIDTH = 1_000  # a pipe gets whole lines, for grep
@@ -53,7 +53,7 @@ def say(text: str) -> None:
 
 
 def print_json(record: dict[str, Any]) -> None:
-    from studies._exports import to_json
+    from studies._files.records import to_json
 
     say(to_json(record))
 

@@ -7,7 +7,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hjb._errors import unknown
+from hjb._internal.common import unknown
 from studies._figures import labels, style
 from studies._figures.data import Names, chosen, listed, ranked
 from studies._figures.keys import checked

@@ -5,13 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hjb._calculus import evaluate
-from hjb._errors import InputError, excerpt, unknown
-from hjb._input.expressions import normalise, parse
-from hjb._paths.batches import BATCH
-from hjb._paths.simulation import Paths
-from hjb._problem import Problem
-from hjb._types import Expr, Floats
+from hjb import InputError, Problem
+from hjb._internal.common import Expr, Floats, excerpt, unknown
+from hjb._internal.paths import BATCH, Paths
+from hjb._internal.reading import normalise, parse
+from hjb._internal.symbols import evaluate
 from studies._results import Comparison, StudyResult
 
 Names = str | Sequence[str] | None

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator, NullLocator
 
-from hjb._errors import unknown
+from hjb._internal.common import unknown
 from studies._figures import labels, style
 from studies._figures.data import Names, chosen, has_scale, listed, ranked
 from studies._figures.keys import checked

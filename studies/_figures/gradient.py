@@ -8,9 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from hjb._errors import unknown
-from hjb._problem import Problem
-from hjb._types import Floats
+from hjb import Problem
+from hjb._internal.common import Floats, unknown
 from studies._figures import labels, style
 from studies._figures.data import Course, Names, chosen, listed, only, ranked, sample_paths
 from studies._figures.keys import checked

@@ -10,10 +10,11 @@ import pydantic
 from matplotlib.figure import Figure
 from pydantic import Field
 
-from hjb._errors import InputError, unknown
-from hjb._input.tables import Name, Number, Table, validate
+from hjb import InputError
+from hjb._internal.common import unknown
+from hjb._internal.reading import Name, Number, Table, validate
 from studies._figures.style import house_style
-from studies._schema import Names
+from studies._settings import Names
 
 Draw = Literal["fan", "median", "mean", "path"]
 Split = Literal["show", "scenario", "policy"]

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 from matplotlib.figure import Figure
 
-from hjb._errors import InputError, excerpt, located, unknown
+from hjb import InputError
+from hjb._internal.common import excerpt, located, unknown
 from studies._figures.costs import VIEWS, plot_costs
 from studies._figures.data import NOISELESS, shown_expression
 from studies._figures.errors import plot_errors
@@ -20,9 +21,9 @@ from studies._figures.regimes import map_axes, plot_regimes
 from studies._figures.slices import plot_slice
 from studies._figures.style import check_panel_count
 from studies._figures.switching import plot_switching, plot_switching_surface
-from studies._policies import PATHWISE, needs_optimum, rungs
+from studies._input.policies import PATHWISE, needs_optimum, rungs
 from studies._results import Scenario
-from studies._schema import FigureTable
+from studies._settings import FigureTable
 
 
 def _ranked(scenario: Scenario) -> list[str]:

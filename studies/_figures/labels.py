@@ -10,8 +10,8 @@ import numpy as np
 from matplotlib.axis import Axis
 from matplotlib.ticker import Formatter, FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-from hjb._input.expressions import normalise
-from hjb._problem import Problem
+from hjb import Problem
+from hjb._internal.reading import normalise
 from studies._results import Comparison
 from studies._show.notation import latex_name
 

@@ -9,9 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
 
-from hjb._errors import InputError, unknown
-from hjb._problem import Problem
-from hjb._types import Floats
+from hjb import InputError, Problem
+from hjb._internal.common import Floats, unknown
 from studies._figures import labels
 from studies._figures.data import course, ranked
 from studies._results import Comparison

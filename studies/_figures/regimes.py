@@ -13,7 +13,8 @@ from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 
-from hjb._errors import InputError, unknown
+from hjb import InputError
+from hjb._internal.common import unknown
 from studies._figures import labels, style
 from studies._figures.data import Names, chosen, ranked
 from studies._figures.keys import checked

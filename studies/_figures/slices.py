@@ -13,8 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage, imsave
 from matplotlib.lines import Line2D
 
-from hjb._errors import unknown
-from hjb._types import Floats
+from hjb._internal.common import Floats, unknown
 from studies._figures import labels, style
 from studies._figures.data import Names, chosen, last_switch, listed, only
 from studies._figures.keys import checked

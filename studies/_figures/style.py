@@ -18,7 +18,7 @@ from matplotlib.colors import to_hex, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.font_manager import get_font_names
 
-from hjb._errors import InputError
+from hjb import InputError
 from studies._results import Comparison, StudyResult
 
 Result = StudyResult | Comparison

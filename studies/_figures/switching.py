@@ -11,10 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from hjb._calculus import evaluate
-from hjb._errors import unknown
-from hjb._problem import Problem
-from hjb._types import Floats
+from hjb import Problem
+from hjb._internal.common import Floats, unknown
+from hjb._internal.symbols import evaluate
 from studies._figures import labels, style
 from studies._figures.data import Names, chosen, last_switch, listed
 from studies._figures.keys import checked

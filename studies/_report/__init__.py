@@ -12,14 +12,14 @@ from typing import Any
 import jinja2
 import tomli_w
 
-from hjb._atomic import replacing
-from studies import _tables
+from hjb._internal.common import replacing
 from studies._report import tables
 from studies._report.pictures import FOLDER, draw
 from studies._report.plan import plan
 from studies._results import StudyResult
 from studies._show import sections
 from studies._show.notation import as_mathml
+from studies._text.tables import score_table
 
 FORMAT_VERSION = 1
 
@@ -63,7 +63,7 @@ def write_report(result: StudyResult, folder: Path) -> None:
         plan=plan(result),
         draw=lambda order: draw(result, order, folder),
         figure_folder=FOLDER,
-        score_table=_tables.score_table,
+        score_table=score_table,
         tables=tables,
         equations=sections(example.scenario.model),
         problem_file=example.problem.file.model_dump(exclude_unset=True),

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from hjb._atomic import replacing
+from hjb._internal.common import replacing
 from studies._figures.keys import read_keys
 from studies._figures.kinds import KINDS
 from studies._figures.plane import Plane

@@ -7,7 +7,7 @@ from typing import Any
 from studies._figures.data import ranked
 from studies._figures.gradient import has_both_laws
 from studies._figures.kinds import KINDS
-from studies._policies import BUILT_IN
+from studies._input.policies import BUILT_IN
 from studies._results import Comparison, StudyResult
 
 MOST_IN_DETAIL = 3  # scenarios; of a larger study only the one with the widest gap is drawn

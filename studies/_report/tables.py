@@ -1,8 +1,8 @@
 """The tables that only the report has: one row for each scenario."""
 
-from studies import _wording as words
+from studies._numbers import number, setting, size, with_error
 from studies._results import Comparison
-from studies._tables import TextTable
+from studies._text.tables import TextTable
 
 _ARCS = {
     "upper": "at its upper bound",
@@ -16,7 +16,7 @@ _MOST_ARCS = 5
 def optima(comparisons: list[Comparison]) -> TextTable:
     """The deterministic optima."""
     rows = [
-        [c.label, words.with_error(c.optimum.value, c.optimum.error_estimate), _arcs(c)]
+        [c.label, with_error(c.optimum.value, c.optimum.error_estimate), _arcs(c)]
         for c in comparisons
         if c.optimum is not None
     ]
@@ -27,7 +27,7 @@ def _arcs(comparison: Comparison) -> str:
     assert comparison.optimum is not None
     described = []
     for control, arcs in comparison.optimum.arcs.items():
-        *early, last = [f"{_ARCS[kind]} until {words.number(end)}" for _, end, kind in arcs]
+        *early, last = [f"{_ARCS[kind]} until {number(end)}" for _, end, kind in arcs]
         spans = [*early, last.partition(" until")[0] + (" after that" if early else " throughout")]
         summary = ", ".join(spans) if len(arcs) <= _MOST_ARCS else f"changes {len(early)} times"
         described.append(f"{control} {summary}")
@@ -39,11 +39,11 @@ def solves(comparisons: list[Comparison]) -> TextTable:
         [
             c.label,
             solution.reduction,
-            words.with_error(solution.value, solution.error_estimate),
+            with_error(solution.value, solution.error_estimate),
             solution.scheme,
             "×".join(map(str, solution.nodes)),
             f"{solution.steps:,}",
-            words.number(solution.residual, 2),
+            number(solution.residual, 2),
             solution.stopped,
         ]
         for c in comparisons
@@ -59,7 +59,7 @@ def settings(comparisons: list[Comparison]) -> TextTable:
         run = {} if c.evaluation is None else c.evaluation.attrs
         counts = [f"{run[key]:,}" if run else "" for key in ("paths", "steps")]
         seed = str(c.scenario.settings.seed) if run else ""
-        rows.append([c.name, words.setting(c.scenario.values), *counts, seed])
+        rows.append([c.name, setting(c.scenario.values), *counts, seed])
     return TextTable(["scenario", "values set", "paths", "path steps", "seed"], rows)
 
 
@@ -68,16 +68,16 @@ def ladder(comparison: Comparison) -> TextTable:
     rows = []
     for name, solution in sorted(comparison.solutions.items(), key=lambda rung: len(rung[1].nodes)):
         score = comparison.scores[name]
-        gap = words.with_error(score.gap, score.gap_error)
+        gap = with_error(score.gap, score.gap_error)
         rows.append(
             [
                 solution.reduction,
-                words.with_error(solution.value, solution.error_estimate),
-                words.with_error(score.cost, score.cost_error),
+                with_error(solution.value, solution.error_estimate),
+                with_error(score.cost, score.cost_error),
                 "reference" if score.standing == "reference" else gap,
                 "×".join(map(str, solution.nodes)),
-                words.number(solution.seconds["solve"], 2),
-                words.size(solution.memory),
+                number(solution.seconds["solve"], 2),
+                size(solution.memory),
             ]
         )
     headings = ["reduction", "value", "simulated", "gap to hjb", "nodes", "seconds", "memory"]
@@ -90,10 +90,10 @@ def splits(comparisons: list[Comparison]) -> TextTable:
         [
             c.label,
             split.best,
-            words.with_error(split.gap, split.sampling),
-            words.number(split.established),
-            words.number(split.reduction, 2),
-            words.number(split.grid, 2) + ("" if split.complete else ", and an unmeasured part"),
+            with_error(split.gap, split.sampling),
+            number(split.established),
+            number(split.reduction, 2),
+            number(split.grid, 2) + ("" if split.complete else ", and an unmeasured part"),
         ]
         for c in comparisons
         if (split := c.split) and len(c.solutions) > 1

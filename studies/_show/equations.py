@@ -7,12 +7,11 @@ from functools import cached_property
 
 import sympy
 
-from hjb._control import control_kind
-from hjb._functions import TIME
-from hjb._input.expressions import parse
-from hjb._problem import Control, Problem
-from hjb._types import Expr
-from proxy._adjoint import adjoint_equations, costate_symbols, hamiltonian, terminal_costates
+from hjb import Problem
+from hjb._internal.common import Control, Expr
+from hjb._internal.reading import parse
+from hjb._internal.symbols import TIME, control_kind
+from proxy._internal import adjoint_equations, costate_symbols, hamiltonian, terminal_costates
 from studies._show import notation as n
 from studies._show.notation import Equation, Mark
 from studies._show.tidy import fewer_signs, is_negative
@@ -222,7 +221,7 @@ class Derivation:
         return Section("The proxy", remark, equations)
 
     def _law(self, energy: Expr, noise: bool) -> tuple[str, list[Equation]]:
-        problem, kind = self.problem, control_kind(self.problem, noise=noise)
+        problem, kind = self.problem, control_kind(self.problem, noise)
         if kind not in ("none", "linear", "separable"):
             name = sympy.Symbol(self.energy)
             steered = self._tidy(energy.as_independent(*problem.u, as_Add=True)[1])

@@ -12,8 +12,8 @@ from sympy.printing.latex import LatexPrinter
 from sympy.printing.mathml import MathMLPresentationPrinter
 from sympy.printing.str import StrPrinter
 
-from hjb._functions import FUNCTIONS
-from hjb._types import Expr
+from hjb._internal.common import Expr
+from hjb._internal.symbols import FUNCTIONS
 from studies._show.tidy import is_negative
 
 _LOWER = "αβγδεζηθικλμνξπρστυφχψω"

@@ -2,8 +2,8 @@
 
 import sympy
 
-from hjb._problem import Problem
-from hjb._types import Expr
+from hjb import Problem
+from hjb._internal.common import Expr
 
 
 # SymPy prints the factors of a product in the order of their classes' keys.

@@ -2,8 +2,7 @@
 
 import sympy
 
-from hjb._errors import ComputationError, InputError
-from hjb._problem import Problem
+from hjb import ComputationError, InputError, Problem
 from reduced_models import Model
 from studies._show import notation as n
 from studies._show.equations import Section, exact, terms

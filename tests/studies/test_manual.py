@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from studies._shipped import study_names
-from studies._study_file import load_study
+from studies._input.shipped import study_names
+from studies._running.loading import load_study
 
 ROOT = Path(__file__).parents[2]
 

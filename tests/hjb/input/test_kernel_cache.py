@@ -10,7 +10,9 @@ SCRIPT = """
 import sys
 import hjb
 from hjb._compile.jit import kernel
-from hjb._compile.rows import block, call, row_function
+from hjb._compile.rows import block
+from hjb._compile.rows import call
+from hjb._compile.rows import row_function
 
 @kernel
 def run(address, work, constants):

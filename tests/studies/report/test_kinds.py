@@ -8,7 +8,7 @@ import pytest
 
 from hjb import InputError
 from studies._figures.kinds import KINDS
-from studies._study_file import load_study
+from studies._running.loading import load_study
 
 
 @pytest.mark.parametrize(

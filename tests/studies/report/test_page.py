@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import hjb
 from studies._report.plan import plan
-from studies._schema import FigureTable
-from studies._study_file import load_study
+from studies._running.loading import load_study
+from studies._settings import FigureTable
 
 
 def test_every_figure_is_in_the_page_and_saved_twice(report):

@@ -1,0 +1,1 @@
+"""What the packages above may use beyond the public names. It is no part of the public API."""

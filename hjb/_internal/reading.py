@@ -1,0 +1,7 @@
+"""Users' files and expressions."""
+
+from hjb._input.expressions import check_name, normalise, parse, parse_number
+from hjb._input.problem_file import check_version, forbid, with_signals
+from hjb._input.schema import AxisKeys, SolverTable
+from hjb._input.tables import Formula, Name, Named, Number, Table, validate
+from hjb._input.toml_file import read_toml

@@ -1,0 +1,1 @@
+"""What every scheme is asked, and what it must offer."""

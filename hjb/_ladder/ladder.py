@@ -1,0 +1,71 @@
+"""The one interface of the schemes: a ladder of ever better and costlier solutions."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+from hjb._ladder.settings import Settings
+from hjb._paths.policies import Policy
+from hjb._problem import Problem
+from hjb._types import Floats, Progress
+from hjb._value.function import ValueFunction
+
+ALLOWANCE = 40.0  # core-seconds in a budget of 1
+
+
+@dataclass
+class Meter:
+    """Work in core-seconds of a reference machine.
+
+    It is counted from operations and never read off the clock, so results do not depend on load.
+    """
+
+    allowance: float
+    spent: float = 0.0
+
+    def affords(self, work: float) -> bool:
+        return self.spent + work <= self.allowance
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    problem: Problem
+    settings: Settings
+    starts: Floats  # the initial state and the points of `at`, as columns
+    policy: Policy | None  # if given, its cost is wanted and not the least
+    rivals: tuple[Policy, ...]  # good policies on `problem`, the best guess first; maybe none
+    meter: Meter  # shared by all the ladders that are tried
+    progress: Progress
+
+
+class Ladder(ABC):
+    """Making one is cheap. All work, pilots included, is done later and added to the meter."""
+
+    schemes: ClassVar[tuple[str, ...]]  # the values of `scheme` that ask for it
+
+    def __init__(self, request: Request) -> None:
+        self.request = request
+
+    @abstractmethod
+    def obstacle(self) -> str | None:
+        """Why it cannot serve this request at all, in words for the user."""
+
+    @abstractmethod
+    def next_cost(self) -> float:
+        """The work that `climb` would take now."""
+
+    @abstractmethod
+    def climb(self) -> None:
+        """Solve the next rung. The first call goes as far as an error estimate needs."""
+
+    @abstractmethod
+    def settled(self) -> str | None:
+        """Once a further rung is of no use, the reason, as `Diagnostics.stopped` gives it."""
+
+    @abstractmethod
+    def draft(self) -> ValueFunction:
+        """The best solution so far, at no further cost. Its estimate may lack some parts."""
+
+    @abstractmethod
+    def finish(self, stopped: str) -> ValueFunction:
+        """The best solution with its whole estimate and its warnings."""

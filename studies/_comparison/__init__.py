@@ -1,0 +1,1 @@
+"""One scenario: solve, sample, score, and judge its claims."""

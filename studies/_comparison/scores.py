@@ -1,0 +1,104 @@
+"""From simulated costs to each policy's standing, with sampling and time-step error together."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+from hjb._internal.common import Floats
+from studies._comparison.solving import Solved
+from studies._input.policies import PATHWISE, label_of
+from studies._results import Z95, GapSplit, Scenario, Score, Solution, Standing
+
+if TYPE_CHECKING:
+    import xarray
+
+_ROUNDING = 1e-12  # relative: what summing a cost over many steps can lose
+
+
+def score_all(
+    scenario: Scenario, solved: Solved, evaluation: "xarray.Dataset | None"
+) -> dict[str, Score]:
+    if evaluation is None:
+        return {}
+    names = [str(name) for name in evaluation["policy"].values]
+    columns = {str(key): v.values for key, v in evaluation.items() if v.dims == ("policy",)}
+    rows = [{key: float(v[index]) for key, v in columns.items()} for index in range(len(names))]
+    scores = {
+        name: _score(label_of(scenario, name), row, rows[0], solved.pde_costs.get(name))
+        for name, row in zip(names, rows, strict=True)
+    }
+    if solved.foresight is not None:
+        scores[PATHWISE] = _unranked(solved.foresight.cost[-1])
+    return scores
+
+
+def _score(
+    label: str, row: dict[str, float], reference: dict[str, float], pde: tuple[float, float] | None
+) -> Score:
+    gap, gap_error = row["gap"], _error(row, "gap")
+    first, scale = row is reference, abs(reference["cost"])
+    standing: Standing
+    if first or gap == gap_error == 0:
+        standing = "reference" if first else "identical"
+    else:
+        gap_error = max(gap_error, _ROUNDING * scale)
+        standing = "worse" if gap > gap_error else "better" if gap < -gap_error else "not resolved"
+    relative = gap / scale if scale else math.nan
+    spread = gap_error + abs(relative) * _error(reference, "cost")
+    return Score(
+        label=label,
+        cost=row["cost"],
+        cost_se=row["cost_se"],
+        cost_bias=row["cost_bias"],
+        cost_error=_error(row, "cost"),
+        gap=gap,
+        gap_se=row["gap_se"],
+        gap_bias=row["gap_bias"],
+        gap_error=gap_error,
+        relative_gap=relative,
+        relative_gap_error=spread / scale if scale else math.nan,
+        standing=standing,
+        pde_cost=pde[0] if pde else None,
+        pde_error=pde[1] if pde else None,
+    )
+
+
+def _error(row: dict[str, float], name: str) -> float:
+    """The bias is itself estimated from paths, so its own standard error counts too."""
+    se, bias, bias_se = (row[f"{name}_{part}"] for part in ("se", "bias", "bias_se"))
+    if math.isnan(bias + bias_se):  # the simulation warns of this
+        return Z95 * se
+    return Z95 * math.hypot(se, bias_se) + abs(bias)
+
+
+def _unranked(costs: Floats) -> Score:
+    se = float(costs.std(ddof=1) / math.sqrt(len(costs)))
+    unknown = ("cost_bias", "gap", "gap_se", "gap_bias", "gap_error", "relative_gap")
+    blanks: dict[str, Any] = dict.fromkeys((*unknown, "relative_gap_error"), math.nan)
+    return Score(
+        label=PATHWISE,
+        cost=float(costs.mean()),
+        cost_se=se,
+        cost_error=Z95 * se,
+        standing="uses future noise",
+        **blanks,
+    )
+
+
+def split_gap(scores: dict[str, Score], solutions: dict[str, Solution]) -> GapSplit | None:
+    """For a ladder: how much of the proxy's gap is certain, and what the rest could be."""
+    if len(solutions) < 2 or "proxy" not in scores:
+        return None
+    best = min(solutions, key=lambda name: scores[name].gap)
+    top = max(solutions.values(), key=lambda solution: (solution.exact, len(solution.nodes)))
+    gap = scores["proxy"].gap - scores[best].gap
+    # Both gaps are measured from `hjb`; the sum of their errors bounds that of the difference.
+    sampling = scores["proxy"].gap_error + scores[best].gap_error
+    return GapSplit(
+        best=best,
+        gap=gap,
+        established=max(gap - sampling, scores["proxy"].gap - scores["proxy"].gap_error, 0.0),
+        sampling=sampling,
+        reduction=-scores[best].gap + 0.0,
+        grid=top.error_estimate,
+        complete=top.exact,
+    )

@@ -1,0 +1,1 @@
+"""The output folder, and the CSV, JSON and netCDF files in it."""

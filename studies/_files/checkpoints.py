@@ -1,0 +1,115 @@
+"""A finished scenario on disk, as netCDF and JSON. Reading one back can run no code."""
+
+import errno
+import json
+import shutil
+from collections.abc import Iterable
+from dataclasses import asdict
+from pathlib import Path
+
+import xarray
+
+import hjb
+from proxy import Optimum
+from studies._comparison.solving import Solved
+from studies._files import datasets
+from studies._files.folder import OutputFolder, digest, safe_names
+from studies._input.policies import rungs
+from studies._results import Scenario, Solution
+
+FORMAT_VERSION = 1
+_RECORD = "record.json"
+
+Finished = tuple[Solved, xarray.Dataset | None]
+
+
+def keep(folder: OutputFolder, key: str, scenario: Scenario, finished: Finished) -> Finished:
+    """Save a scenario, and read it back: its grids then stay on disk until they are needed."""
+    _save(folder, key, scenario, finished)
+    return _read(folder.checkpoints / key, scenario)
+
+
+def _save(folder: OutputFolder, key: str, scenario: Scenario, finished: Finished) -> None:
+    solved, evaluation = finished
+    problem, place = scenario.model.problem, folder.new_scratch(key)
+    if scenario.settings.keep_values:
+        for name, value in zip(
+            _value_files(scenario), solved.value_functions.values(), strict=True
+        ):
+            value.to_netcdf(place / name)
+    contents = {
+        "optimum.nc": solved.optimum.to_xarray() if solved.optimum else None,
+        "evaluation.nc": evaluation,
+        "noiseless.nc": datasets.from_paths(problem, solved.noiseless, "Paths without noise"),
+    }
+    if solved.foresight:
+        title = "The sweep along each noisy path, which uses future noise"
+        contents["pathwise.nc"] = datasets.from_paths(
+            problem, {"pathwise": solved.foresight}, title
+        )
+    for name, dataset in contents.items():
+        if dataset is not None:
+            datasets.write(dataset, place / name, problem)
+    record = {
+        "format_version": FORMAT_VERSION,
+        "files": {path.name: digest(path) for path in sorted(place.iterdir())},
+        "solutions": {name: asdict(solution) for name, solution in solved.solutions.items()},
+        "pde_costs": solved.pde_costs,
+        "notes": solved.notes,
+        "warnings": solved.warnings,
+    }
+    (place / _RECORD).write_text(json.dumps(record))
+    shutil.rmtree(folder.checkpoints / key, ignore_errors=True)
+    folder.checkpoints.mkdir(exist_ok=True)
+    place.rename(folder.checkpoints / key)
+
+
+def load(folder: OutputFolder, key: str, scenario: Scenario) -> Finished | None:
+    """The scenario as it was saved, or None if it is absent or damaged."""
+    try:
+        return _read(folder.checkpoints / key, scenario)
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        return None
+
+
+def files(folder: OutputFolder, key: str) -> list[Path]:
+    return sorted((folder.checkpoints / key).glob("*.nc"))
+
+
+def keep_only(folder: OutputFolder, keys: Iterable[str]) -> None:
+    kept = set(keys)
+    for place in folder.checkpoints.iterdir():
+        if place.name not in kept:
+            shutil.rmtree(place, ignore_errors=True)
+
+
+def _value_files(scenario: Scenario) -> list[str]:
+    """A file name for each rung; a reduction's own name may not make a safe one."""
+    stems = safe_names([f"value_{name}" for name in list(rungs(scenario).values())[1:]])
+    return ["value.nc", *(f"{stem}.nc" for stem in stems)][: len(rungs(scenario))]
+
+
+def _read(place: Path, scenario: Scenario) -> Finished:
+    record = json.loads((place / _RECORD).read_bytes())
+    if record["files"] != {path.name: digest(path) for path in place.glob("*.nc")}:
+        raise OSError(errno.EIO, "its files have changed since they were written", str(place))
+    solved = Solved(
+        solutions={
+            name: Solution(**keys | {"nodes": tuple(keys["nodes"])})
+            for name, keys in record["solutions"].items()
+        },
+        noiseless=datasets.to_paths(datasets.read(place / "noiseless.nc")),
+        pde_costs={name: (cost, error) for name, (cost, error) in record["pde_costs"].items()},
+        notes=record["notes"],
+        warnings=record["warnings"],
+    )
+    if scenario.settings.keep_values:
+        for policy, name in zip(solved.solutions, _value_files(scenario), strict=True):
+            solved.value_functions[policy] = hjb.open_value_function(place / name)
+    if "optimum.nc" in record["files"]:
+        dataset = datasets.read(place / "optimum.nc")
+        solved.optimum = Optimum.from_xarray(scenario.model.problem, dataset)
+    if "pathwise.nc" in record["files"]:
+        solved.foresight = datasets.to_paths(datasets.read(place / "pathwise.nc"))["pathwise"]
+    sampled = "evaluation.nc" in record["files"]
+    return solved, datasets.read(place / "evaluation.nc") if sampled else None

@@ -1,0 +1,90 @@
+"""Paths, optima and evaluations as netCDF files that follow the CF conventions."""
+
+import json
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import xarray
+
+from hjb import Problem, __version__
+from hjb._internal.common import document_of, replacing
+from hjb._internal.paths import Paths
+from hjb._internal.values import described, failing_as_os_error
+
+FORMAT_VERSION = 1
+_LABELS = ("policy", "state", "control")  # CF wants numeric coordinates, so these get a suffix
+
+
+def write(dataset: xarray.Dataset, path: Path, problem: Problem) -> None:
+    """Write atomically. Lists among the attributes are stored as JSON."""
+    dataset = dataset.copy()
+    for name in _LABELS:
+        if name in dataset.coords:
+            labels = name, dataset[name].values.astype(str), {"long_name": f"name of the {name}"}
+            dataset = dataset.drop_vars(name).assign_coords({f"{name}_name": labels})
+    for name in {"elapsed", "times"} & dataset.variables.keys():
+        dataset[name].attrs = described("time since the start", problem.file.time_units)
+    for key, variable in dataset.variables.items():
+        variable.attrs = {"long_name": str(key).replace("_", " ")} | variable.attrs
+    lists = {key: json.dumps(v) for key, v in dataset.attrs.items() if isinstance(v, list)}
+    defaults = {
+        "Conventions": "CF-1.11",
+        "title": problem.name,
+        "history": f"written by hjb {__version__}",
+        "format_version": FORMAT_VERSION,
+        "problem": json.dumps(document_of(problem)),
+    }
+    dataset.attrs = defaults | dataset.attrs | lists
+    encoding = {
+        key: {"_FillValue": None} | ({"zlib": True} if variable.dtype == float else {})
+        for key, variable in dataset.variables.items()
+    }
+    with replacing(path) as scratch, failing_as_os_error():
+        dataset.to_netcdf(scratch, engine="netcdf4", encoding=encoding)
+
+
+def read(path: Path) -> xarray.Dataset:
+    """The dataset that `write` was given."""
+    dataset = xarray.load_dataset(path, engine="netcdf4", decode_timedelta=False)
+    for name in _LABELS:
+        if (stored := f"{name}_name") in dataset.coords:
+            labels = dataset[stored].values.astype(str)
+            dataset = dataset.drop_vars(stored).assign_coords({name: labels})
+    if "warnings" in dataset.attrs:
+        dataset.attrs["warnings"] = json.loads(dataset.attrs["warnings"])
+    return dataset
+
+
+def from_paths(problem: Problem, paths: dict[str, Paths], title: str) -> xarray.Dataset:
+    def stacked(field: str, *rows: str) -> tuple[tuple[str, ...], np.ndarray]:
+        arrays = [getattr(each, field) for each in paths.values()]
+        return ("policy", "saved", *rows), np.stack(arrays)
+
+    variables = {
+        "times": stacked("times"),
+        "states": stacked("states", "state", "path"),
+        "controls": stacked("controls", "control", "path"),
+        "cost": stacked("cost", "path"),
+    }
+    names = {"policy": list(paths), "state": problem.state_names, "control": problem.control_names}
+    return xarray.Dataset(variables, names, {"title": title})
+
+
+def to_paths(dataset: xarray.Dataset) -> dict[str, Paths]:
+    fields = ("times", "states", "controls", "cost")
+    return {
+        str(name): Paths(*(dataset[field].values[index] for field in fields))
+        for index, name in enumerate(dataset["policy"].values)
+    }
+
+
+def is_ours(path: Path) -> bool:
+    """Whether a file is one that this package wrote: each holds its format and its problem."""
+    try:
+        if not path.is_file():
+            return False
+        with netCDF4.Dataset(path.resolve()) as file:
+            return {"format_version", "problem"} <= set(file.ncattrs())
+    except (OSError, ValueError):
+        return False

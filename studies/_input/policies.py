@@ -1,0 +1,73 @@
+"""Which policies a scenario names, and whether their tables make sense."""
+
+import re
+
+import numpy as np
+
+from hjb import InputError, Problem, load_problem
+from hjb._internal.common import located, unknown
+from hjb._internal.paths import as_policy
+from hjb._internal.reading import normalise, parse_number, with_signals
+from studies._results import Scenario
+from studies._settings import PolicyTable
+
+BUILT_IN = ("hjb", "proxy", "open_loop", "none")
+PATHWISE = "pathwise"  # the sweep along each noisy path, which is no policy: it sees the future
+
+
+def rungs(scenario: Scenario) -> dict[str, str]:
+    """The policies that come from a grid, and the reduction behind each."""
+    if scenario.settings.work != "compare":
+        return {}
+    first = scenario.settings.reduction or scenario.model.default_reduction
+    higher = {f"hjb_{name}": name for name in scenario.settings.ladder if name != first}
+    return {"hjb": first} | higher
+
+
+def label_of(scenario: Scenario, name: str) -> str:
+    definition = scenario.definitions.get(name)
+    return definition.label or name if isinstance(definition, PolicyTable) else name
+
+
+def needs_optimum(scenario: Scenario) -> bool:
+    if scenario.settings.work != "simulate" or {"proxy", "open_loop"} & set(scenario.policies):
+        return True
+    tables = [table for table in scenario.definitions.values() if isinstance(table, PolicyTable)]
+    problem = scenario.model.problem
+    return any(signals_used(problem, table) or not table.controls for table in tables)
+
+
+def check_definition(problem: Problem, table: PolicyTable) -> None:
+    """Raise for a mistake in a policy's table, without computing anything."""
+    if not table.controls and not table.costates_at:
+        raise InputError('it is empty. Give controls = { u = "..." }, or costates_at.')
+    altered(problem, table)
+    if table.controls:
+        flat = np.array([0.0, problem.horizon]), np.zeros(2)
+        signals = dict.fromkeys(_signal_names(problem), flat)
+        as_policy(with_signals(problem, signals), table.controls)
+
+
+def altered(problem: Problem, table: PolicyTable) -> Problem:
+    values = {}
+    for name, text in table.costates_at.items():
+        with located(f"costates_at.{name}"):
+            if name not in problem.parameters:
+                raise unknown("parameter", name, problem.parameters)
+            values[name] = parse_number(text, problem.parameters)
+    return load_problem(problem, **values)
+
+
+def every_signal(problem: Problem) -> list[str]:
+    costates = [f"lambda_{name}" for name in problem.state_names]
+    return costates + [f"{name}_opt" for name in problem.state_names + problem.control_names]
+
+
+def _signal_names(problem: Problem) -> list[str]:
+    """The model's own names come first: `lambda_S` may well be a force of infection."""
+    return [name for name in every_signal(problem) if name not in problem.names]
+
+
+def signals_used(problem: Problem, table: PolicyTable) -> list[str]:
+    text = normalise(" ".join(map(str, table.controls.values())))
+    return [name for name in _signal_names(problem) if name in re.findall(r"\w+", text)]

@@ -1,0 +1,177 @@
+"""From a study file to checked scenarios. Every mistake is found before any work starts."""
+
+import itertools
+import math
+import os
+import shlex
+from collections.abc import Iterator, Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import reduced_models
+from hjb import InputError, Problem, load_problem
+from hjb._internal.common import located, unknown
+from hjb._internal.reading import check_version, parse_number, read_toml, validate
+from reduced_models import Model
+from studies._input.policies import BUILT_IN, PATHWISE, check_definition, rungs
+from studies._input.schema import FORMAT_VERSION, ScenarioTable, StudyFile
+from studies._input.shipped import SHIPPED, study_names
+from studies._numbers import setting
+from studies._results import Scenario
+from studies._settings import PolicyTable, Settings
+
+MAX_SCENARIOS = 1_000
+
+StudySource = str | os.PathLike[str] | Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Study:
+    name: str
+    file: StudyFile
+    scenarios: dict[str, Scenario]
+    command: str  # the one that repeats it
+
+
+def read_study(source: StudySource, overrides: Mapping[str, Any] | None = None) -> Study:
+    """Read a study by shipped name, path or dictionary; a model is a study of one scenario.
+
+    `overrides` are settings that replace those of every scenario.
+    """
+    overrides = {key: value for key, value in (overrides or {}).items() if value is not None}
+    validate(Settings, overrides)
+    if isinstance(source, Mapping):
+        return _build("study", source, Path(), overrides, "")
+    flags = [f"--{key}={value}" for key, value in overrides.items()]
+    command = shlex.join(["hjb", "run", str(source), *flags])
+    if source in reduced_models.names() and source not in study_names():
+        return _build(str(source), {"model": source}, Path(), overrides, command)
+    path = SHIPPED / f"{source}.toml" if source in study_names() else Path(source)
+    if not os.path.exists(path) and not path.suffix and len(path.parts) <= 1:
+        hint = unknown("study", str(source), study_names())
+        raise InputError(f"{hint} Or give the path of a study file.")
+    with located(str(source)):
+        document = read_toml(path)
+    if "states" in document and "model" not in document:
+        return _build(path.stem, {"model": os.path.join(".", path)}, Path(), overrides, command)
+    with located(str(source)):
+        return _build(path.stem, document, path.parent, overrides, command)
+
+
+def make_scenario(
+    model: Model,
+    settings: Settings,
+    definitions: Mapping[str, Any],
+    *,
+    name: str,
+    label: str = "",
+    group: str = "",
+    varied: tuple[str, ...] = (),
+) -> Scenario:
+    """A checked scenario. `definitions` are the user's policies: tables, or callables."""
+    values = {}
+    for key, text in settings.set.items():
+        with located(f"setting {key}"):
+            values[key] = parse_number(text)
+    with located(model.source):
+        model = Model(load_problem(model.problem, **values), model.source)
+    for reduction in (settings.reduction, *settings.ladder):
+        model.is_exact(reduction)  # raises for an unknown name
+    scenario = Scenario(
+        name=name,
+        label=label or setting(values) or name,
+        group=group or name,
+        values=values,
+        varied=varied,
+        model=model,
+        settings=settings,
+        policies=(),
+    )
+    policies = _policy_names(scenario, definitions)
+    used = {key: table for key, table in definitions.items() if key in policies}
+    _check_definitions(model.problem, used)
+    return replace(scenario, policies=policies, definitions=used)
+
+
+def _policy_names(scenario: Scenario, definitions: Mapping[str, Any]) -> tuple[str, ...]:
+    settings, solved = scenario.settings, rungs(scenario)
+    reserved = [*BUILT_IN, PATHWISE, *solved]
+    for name in definitions:
+        if name in (*reserved, "optimum", "uncontrolled"):
+            raise InputError(f"policies.{name}: this name is built in. Choose another.")
+    wanted = settings.policies
+    if wanted is None:
+        wanted = [*BUILT_IN, *definitions]
+    if settings.work == "optimum" and settings.policies is None:
+        wanted = ["open_loop", "none"]
+    for name in wanted:
+        if name not in (known := [*reserved, *definitions]):
+            raise InputError(f"policies: {unknown('policy', name, known)}")
+    # So one list in [settings] serves scenarios that do different work.
+    beyond = {"hjb", PATHWISE} if settings.work == "optimum" else {"hjb"}
+    names = tuple(dict.fromkeys([*solved, *(name for name in wanted if name not in beyond)]))
+    if not set(names) - {PATHWISE}:
+        raise InputError(
+            f'policies: none is left to simulate with work = "{settings.work}". Add one.'
+        )
+    return names
+
+
+def _check_definitions(problem: Problem, definitions: Mapping[str, Any]) -> None:
+    for name, table in definitions.items():
+        if isinstance(table, PolicyTable):
+            with located(f"policies.{name}"):
+                check_definition(problem, table)
+
+
+def _build(
+    name: str, document: Mapping[str, Any], folder: Path, overrides: dict[str, Any], command: str
+) -> Study:
+    check_version(document, FORMAT_VERSION)
+    file = validate(StudyFile, document)
+    shipped = file.model in reduced_models.names()
+    near = shipped or not ((folder / file.model).suffix or os.path.exists(folder / file.model))
+    model = reduced_models.load(file.model if near else folder / file.model)
+    scenarios: dict[str, Scenario] = {}
+    for group, table in _scenario_tables(file).items():
+        with located(f"scenarios.{group}") if file.scenarios else nullcontext():
+            for scenario in _expand(group, table, model, file, overrides):
+                if scenarios.setdefault(scenario.name, scenario) is not scenario:
+                    raise InputError(f"{scenario.name!r} names two scenarios. Rename one.")
+    return Study(name, file, scenarios, command)
+
+
+def _scenario_tables(file: StudyFile) -> dict[str, ScenarioTable]:
+    if file.grid and file.scenarios:
+        raise InputError("there is both a [grid] and [scenarios]. Move the grid into a scenario.")
+    tables = file.scenarios or {"grid" if file.grid else "base": ScenarioTable(grid=file.grid)}
+    count = sum(math.prod(map(len, table.grid.values())) for table in tables.values())
+    if count > MAX_SCENARIOS:
+        raise InputError(
+            f"there are {count:,} scenarios and the limit is {MAX_SCENARIOS:,}. Split the study."
+        )
+    return tables
+
+
+def _expand(
+    group: str, table: ScenarioTable, model: Model, file: StudyFile, overrides: dict[str, Any]
+) -> Iterator[Scenario]:
+    """One scenario for each point of the table's grid; the last name varies fastest."""
+    for name in table.grid.keys() & table.set.keys():
+        raise InputError(f"{name!r} is in both set and grid. Keep one.")
+    own = table.model_dump(exclude_unset=True, exclude={"label", "grid"})
+    keys = file.settings.model_dump(exclude_unset=True) | own | overrides
+    for number, point in enumerate(itertools.product(*table.grid.values()), 1):
+        varied = dict(zip(table.grid, point, strict=True))
+        settings = validate(Settings, keys | {"set": file.settings.set | table.set | varied})
+        yield make_scenario(
+            model,
+            settings,
+            file.policies,
+            name=f"{group}-{number}" if varied else group,
+            label=", ".join(filter(None, [table.label, setting(varied)])),
+            group=group,
+            varied=tuple(varied),
+        )

@@ -1,0 +1,1 @@
+"""`run` and `compare` from start to end, here or on a cluster."""

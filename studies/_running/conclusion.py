@@ -1,0 +1,33 @@
+"""From a scenario's solutions and paths to its scores and verdict."""
+
+from typing import TYPE_CHECKING
+
+from studies._comparison.scores import score_all, split_gap
+from studies._comparison.solving import Solved
+from studies._results import Comparison, Scenario
+from studies._text import verdicts
+from studies._text.display import IN_FULL
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def conclude(scenario: Scenario, solved: Solved, evaluation: "xarray.Dataset | None") -> Comparison:
+    scores = score_all(scenario, solved, evaluation)
+    split = split_gap(scores, solved.solutions)
+    sampling = [] if evaluation is None else evaluation.attrs["warnings"]
+    return Comparison(
+        scenario=scenario,
+        optimum=solved.optimum,
+        solutions=solved.solutions,
+        value_functions=solved.value_functions if scenario.settings.keep_values else {},
+        evaluation=evaluation,
+        noiseless=solved.noiseless,
+        foresight=solved.foresight,
+        scores=scores,
+        split=split,
+        verdict=verdicts.verdict(scenario, solved, scores),
+        notes=verdicts.notes(scenario, solved, scores, split, evaluation),
+        warnings=[*solved.warnings, *sampling],
+        display=IN_FULL,
+    )

@@ -1,0 +1,73 @@
+"""One comparison from start to end: a study of a single scenario."""
+
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import reduced_models
+from hjb import InputError, Problem
+from hjb._internal.common import Progress, excerpt, located, silent
+from hjb._internal.reading import validate
+from reduced_models import Model
+from studies._input.schema import StudyFile
+from studies._input.study_file import Study, make_scenario
+from studies._results import Comparison
+from studies._running.study import run_study
+from studies._settings import PolicyTable, Settings
+
+ModelSource = str | os.PathLike[str] | Mapping[str, Any] | Problem | Model
+Policies = Mapping[str, Callable[..., Any] | Mapping[str, str | float]]
+
+
+def compare(
+    model: ModelSource,
+    /,
+    *,
+    policies: Policies | None = None,
+    reduction: str | None = None,
+    paths: int | None = None,
+    seed: int | None = None,
+    tol: float | None = None,
+    settings: Mapping[str, Any] | None = None,
+    out: str | os.PathLike[str] | None = None,
+    progress: Progress = silent,
+    **values: float | str,
+) -> Comparison:
+    """Solve a model with and without noise, and run its policies over the same noise.
+
+    `values` replace parameters, initial states or `horizon`. `policies` adds your own to `hjb`,
+    `proxy`, `open_loop` and `none`: functions policy(t, x), or tables {control: expression}.
+    `settings` takes any key of a study file's [settings]. With `out`, the files and the report
+    are written there.
+    """
+    named = {"reduction": reduction, "paths": paths, "seed": seed, "tol": tol}
+    keys = dict(settings or {}) | {key: v for key, v in named.items() if v is not None}
+    keys["set"] = validate(Settings, keys).set | values
+    study = single_study(model, validate(Settings, keys), policies or {})
+    return run_study(study, out=out, progress=progress)[study.name]
+
+
+def single_study(
+    source: ModelSource, settings: Settings, policies: Policies, command: str = ""
+) -> Study:
+    if not isinstance(policies, Mapping):
+        raise InputError(f"policies is {excerpt(policies)}. Give them by name: {{name: policy}}.")
+    model = source if isinstance(source, Model) else reduced_models.load(source)
+    definitions = {name: _definition(name, policy) for name, policy in policies.items()}
+    name = model.problem.name
+    scenario = make_scenario(model, settings, definitions, name=name)
+    tables = {key: table for key, table in definitions.items() if isinstance(table, PolicyTable)}
+    file = StudyFile(model=model.source, settings=settings, policies=tables)
+    return Study(name, file, {name: scenario}, command)
+
+
+def _definition(name: str, policy: object) -> PolicyTable | Callable[..., Any]:
+    if callable(policy):
+        return policy
+    with located(f"policies.{name}"):
+        if not isinstance(policy, Mapping):
+            raise InputError(
+                f"{excerpt(policy)} is not a policy. Give a function policy(t, x), or a table of "
+                "expressions by control."
+            )
+        return validate(PolicyTable, {"controls": dict(policy)})

@@ -1,0 +1,78 @@
+"""The tables of a study file that results carry with them."""
+
+from typing import Annotated, Any, Literal
+
+import pydantic
+from pydantic import Field
+
+from hjb._internal.reading import Formula, Name, Named, Number, Table, parse_number
+
+
+def _listed(value: object) -> object:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _whole(value: object) -> object:
+    """So that 1e5, in quotes or not, is a count, and `true` is not."""
+    if type(value) is int or str(value).strip().isdecimal():
+        return int(str(value))
+    number = parse_number(value)  # type: ignore[arg-type]
+    if not number.is_integer():
+        raise ValueError("give a whole number")
+    return int(number)
+
+
+Whole = Annotated[int, pydantic.BeforeValidator(_whole)]
+Names = Annotated[list[Name], pydantic.BeforeValidator(_listed)]
+Nodes = Annotated[list[Annotated[Whole, Field(ge=2)]], pydantic.BeforeValidator(_listed)]
+Grid = Named[Annotated[list[Number], Field(min_length=1)]]
+
+
+class Settings(Table):
+    """What to do for a scenario, and how finely. None leaves the choice to the solver."""
+
+    # "optimum": no noise and no grid. "simulate": noisy paths, but no grid. "compare": both.
+    work: Literal["optimum", "simulate", "compare"] = "compare"
+    set: Named[Formula] = Field(default_factory=dict)
+    policies: Names | None = None  # the first is the reference, unless there is an `hjb`
+    reduction: str | None = None
+    ladder: Names = Field(default_factory=list)  # more reductions, scored as `hjb_NAME`
+    tol: Number | None = Field(default=None, gt=0, lt=1)
+    scheme: Literal["fd", "sl"] | None = None
+    nodes: Nodes | None = None
+    steps: Whole | None = Field(default=None, ge=1, le=1_000_000)
+    monotone: bool = False
+    budget: Number | None = Field(default=None, gt=0)
+    paths: Whole | None = Field(default=None, ge=2, le=1_000_000_000)
+    path_steps: Whole | None = Field(default=None, ge=2, le=1_000_000)
+    pathwise_paths: Whole = Field(default=16, ge=2, le=10_000)
+    seed: Whole = Field(default=0, ge=0, lt=2**63)
+    pde_costs: bool = False  # also cost each policy by its linear PDE
+    keep_values: bool = True  # keep and write the value functions
+
+
+class PolicyTable(Table):
+    """A user's policy. Without `controls` it is the proxy, with costates from `costates_at`.
+
+    The expressions may name `lambda_X` (the costate of X) and `X_opt` (a state or a control on
+    the deterministic optimum).
+    """
+
+    label: str = ""
+    controls: Named[Formula] = Field(default_factory=dict)
+    costates_at: Named[Formula] = Field(default_factory=dict)  # beta = "beta - sigma^2/2"
+
+
+class FigureTable(Table):
+    """A figure to draw. Any further keys are the options of its kind."""
+
+    model_config = pydantic.ConfigDict(extra="allow", frozen=True)
+
+    kind: str
+    name: str = ""  # the stem of its files
+    caption: str = ""
+    scenarios: Names | None = None  # scenarios or whole grids; by default, all
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return dict(self.model_extra or {})

@@ -1,0 +1,1 @@
+"""Verdicts, notes and tables in words."""

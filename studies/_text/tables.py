@@ -1,0 +1,53 @@
+"""Results as tables of text, for the terminal, notebooks and the report."""
+
+from dataclasses import dataclass
+
+from studies._numbers import number, share, size, with_error
+from studies._results import Comparison, Finding, Score
+
+
+@dataclass(frozen=True)
+class TextTable:
+    headings: list[str]
+    rows: list[list[str]]
+
+
+def score_table(comparison: Comparison) -> TextTable:
+    noun = "reward" if comparison.problem.maximize else "cost"
+    headings = ["policy", noun, "gap", f"gap / {noun}", "standing"]
+    scores = comparison.scores.values()
+    rows = [[s.label, with_error(s.cost, s.cost_error), *_gap(s), s.standing] for s in scores]
+    if any(score.pde_cost is not None for score in scores):
+        headings.append(f"{noun} by PDE")
+        for row, score in zip(rows, scores, strict=True):
+            row.append(
+                "" if score.pde_cost is None else with_error(score.pde_cost, score.pde_error)
+            )
+    return TextTable(headings, rows)
+
+
+def _gap(score: Score) -> list[str]:
+    if score.standing in ("reference", "uses future noise"):
+        return ["", ""]
+    resolved = score.standing in ("worse", "better")
+    return [with_error(score.gap, score.gap_error), share(score.relative_gap) if resolved else ""]
+
+
+def ladder_table(comparison: Comparison) -> TextTable:
+    rows = [
+        [
+            name,
+            solution.reduction,
+            with_error(solution.value, solution.error_estimate),
+            " × ".join(map(str, solution.nodes)),
+            number(solution.seconds["solve"], 2),
+            size(solution.memory),
+        ]
+        for name, solution in comparison.solutions.items()
+    ]
+    return TextTable(["policy", "reduction", "value", "nodes", "seconds", "memory"], rows)
+
+
+def claims_table(findings: list[Finding]) -> TextTable:
+    rows = [[each.text, each.claimed, each.ours, each.outcome] for each in findings]
+    return TextTable(["claim", "claimed", "ours", "outcome"], rows)

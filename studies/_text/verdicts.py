@@ -1,0 +1,236 @@
+"""What the numbers mean, in sentences. Every figure in them is computed."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from studies._comparison.solving import Solved
+from studies._numbers import counted, number, share, with_error
+from studies._results import Comparison, GapSplit, Scenario, Score, Solution
+
+if TYPE_CHECKING:
+    import xarray
+
+_FEW_PATHS = 0.1  # noise is called very strong when at most this share of the paths ...
+_NEARLY_ALL = 0.9  # ... carries at least this share of the cost
+_ENOUGH_PATHS = 5  # of those that carry the cost, for a mean to be worth reading
+_DIED_OUT = 1e-3  # of the initial size
+
+
+def verdict(scenario: Scenario, solved: Solved, scores: dict[str, Score]) -> str:
+    """One sentence on the proxy, or on whatever the scenario has in its place."""
+    noun = _noun(scenario)
+    ranked = {name: s for name, s in scores.items() if s.standing != "uses future noise"}
+    if not ranked:
+        assert solved.optimum
+        value = with_error(solved.optimum.value, solved.optimum.error_estimate)
+        return f"Without noise the optimal {noun} is {value}."
+    if "hjb" in ranked and "proxy" in ranked:
+        return _on_proxy(ranked, solved.solutions["hjb"], noun)
+    best, *others = sorted(ranked.values(), key=lambda score: score.gap)
+    value = with_error(best.cost, best.cost_error)
+    if not others:
+        return f"The expected {noun} of {best.label!r} is {value}."
+    tied = [repr(s.label) for s in others if s.gap - best.gap <= s.gap_error + best.gap_error]
+    doubt = f", but its lead over {', '.join(tied)} is not resolved" if tied else ""
+    return f"Of the policies tried, {best.label!r} has the best expected {noun}, {value}{doubt}."
+
+
+def _noun(scenario: Scenario) -> str:
+    return "reward" if scenario.model.problem.maximize else "cost"
+
+
+def _on_proxy(scores: dict[str, Score], solution: Solution, noun: str) -> str:
+    proxy = scores["proxy"]
+    if proxy.standing == "identical":
+        return f"The proxy and the HJB policy have the same {noun} on every path."
+    if proxy.standing == "better":
+        return _on_loss("The HJB policy", "the proxy", proxy, solution, noun)
+    gap = with_error(proxy.gap, proxy.gap_error)
+    if proxy.standing == "not resolved":
+        bound = _of_cost(abs(proxy.relative_gap) + proxy.relative_gap_error, noun, "at most ")
+        return f"The proxy's gap to the HJB policy is not resolved: {gap}{bound}."
+    blind = scores.get("open_loop")
+    beaten = blind and proxy.gap - blind.gap > proxy.gap_error + blind.gap_error
+    more = ", and worse than not reacting to the state at all (open_loop)" if beaten else ""
+    size = _of_cost(proxy.relative_gap, noun)
+    return f"The proxy is worse than the HJB policy by {gap}{size}{more}."
+
+
+def _of_cost(fraction: float, noun: str, prefix: str = "") -> str:
+    return f" ({prefix}{share(fraction)} of the {noun})" if np.isfinite(fraction) else ""
+
+
+def _on_loss(loser: str, winner: str, margin: Score, solution: Solution, noun: str) -> str:
+    size = with_error(-margin.gap, margin.gap_error) + _of_cost(-margin.relative_gap, noun)
+    if solution.exact:
+        cause = "a grid error, which a smaller tol or a larger budget should shrink"
+    else:
+        cause = f"a reduction error of {solution.reduction!r}, or else the error of its grid"
+    return f"{loser} loses to {winner} by {size}: that is {cause}."
+
+
+def notes(
+    scenario: Scenario,
+    solved: Solved,
+    scores: dict[str, Score],
+    split: GapSplit | None,
+    evaluation: "xarray.Dataset | None",
+) -> list[str]:
+    found = list(solved.notes)
+    if evaluation is not None:
+        found += _on_strong_noise(scenario, solved, evaluation)
+    if "proxy" in scores and solved.optimum:
+        arcs = solved.optimum.arcs.items()
+        found += [
+            f"The deterministic optimum has a singular arc in {name}, on which the feedback law "
+            "does not determine the control. The proxy is arbitrary there, so look at open_loop."
+            for name, each in arcs
+            if any(arc.kind == "singular" for arc in each)
+        ]
+    if "hjb" in scores:
+        found += _on_other_losses(scores, solved.solutions, _noun(scenario))
+        found.append(_on_agreement(solved.solutions["hjb"], scores["hjb"], _noun(scenario)))
+    if split:
+        found.append(_on_split(split))
+    if solved.foresight is not None and evaluation is not None:
+        found.append(_on_foresight(solved.foresight.cost.shape[1], evaluation))
+    return found
+
+
+def _on_foresight(count: int, evaluation: "xarray.Dataset") -> str:
+    missed = float(evaluation["costly_share"][0]) * count < _ENOUGH_PATHS and count > 1
+    doubt = " So few paths miss the costliest, so its mean and interval are not reliable."
+    return (
+        f"pathwise runs the sweep along each of {counted(count, 'path')} knowing its whole future "
+        f"noise. Nobody can act on that, so it is kept out of the ranking.{doubt * missed}"
+    )
+
+
+def _on_other_losses(
+    scores: dict[str, Score], solutions: dict[str, Solution], noun: str
+) -> list[str]:
+    found = [
+        _on_loss("The HJB policy", repr(score.label), score, solutions["hjb"], noun)
+        for name, score in scores.items()
+        if score.standing == "better" and name != "proxy"
+    ]
+    if proxy := scores.get("proxy"):
+        for name in list(solutions)[1:]:
+            rung = scores[name]
+            margin = replace(
+                proxy,
+                gap=proxy.gap - rung.gap,
+                gap_error=proxy.gap_error + rung.gap_error,
+                relative_gap=proxy.relative_gap - rung.relative_gap,
+            )
+            if margin.gap < -margin.gap_error:
+                found.append(_on_loss(repr(name), "the proxy", margin, solutions[name], noun))
+    return found
+
+
+def _on_agreement(solution: Solution, score: Score, noun: str) -> str:
+    both = (
+        f"The grid's value, {with_error(solution.value, solution.error_estimate)}, and the "
+        f"simulated {noun} of its policy, {with_error(score.cost, score.cost_error)},"
+    )
+    difference = abs(solution.value - score.cost)
+    if difference <= solution.error_estimate + score.cost_error:
+        return f"{both} agree within their errors."
+    cause = (
+        "Chance does that once in 20 runs; otherwise one of the errors is understated."
+        if solution.exact
+        else f"Most likely that is a reduction error: the grid's own error leaves out what "
+        f"{solution.reduction!r} approximates. Gaps are measured on the full model regardless."
+    )
+    size = _of_cost(difference / abs(score.cost) if score.cost else np.nan, noun)
+    return f"{both} differ by {number(difference, 2)}{size}, more than their errors. {cause}"
+
+
+def _on_split(split: GapSplit) -> str:
+    beyond = "" if split.complete else " No rung is exact, so the true gap may be larger still."
+    return (
+        f"The proxy's gap to the best rung, {split.best!r}, is "
+        f"{with_error(split.gap, split.sampling)}, of which {number(split.established)} is "
+        f"established. The rung 'hjb' misses {number(split.reduction)} of it, and the largest "
+        f"grid's error could hide {number(split.grid, 2)} more.{beyond}"
+    )
+
+
+def _on_strong_noise(scenario: Scenario, solved: Solved, evaluation: "xarray.Dataset") -> list[str]:
+    """Say so when the mean describes no typical path, because a few paths carry it."""
+    first = evaluation.isel(policy=0)
+    mean, levels = float(first["plain_cost"]), first["level"].values
+    if not scenario.model.problem.noise or mean <= 0:
+        return []
+    carried = (1 - levels) * first["tail_cost"].values / mean
+    median = float(np.interp(0.5, levels, first["cost_quantiles"].values))
+    few = np.flatnonzero((1 - levels <= _FEW_PATHS + 1e-9) & (carried >= _NEARLY_ALL))
+    one_sign = first["cost_quantiles"].values[0] > -0.1 * mean  # else gains and losses cancel
+    if not few.size or not one_sign:
+        return []
+    noun, name = _noun(scenario), str(first["policy"].values)
+    calm = solved.noiseless[name].cost[-1, 0]
+    rare = round((1 - levels[few[-1]]) * evaluation.attrs["paths"]) or 1
+    return [
+        f"The noise is so strong that it changes what the model does. Under {name!r}, "
+        f"{share(1 - levels[few[-1]])} of the paths carry {share(min(carried[few[-1]], 1))} of the "
+        f"{noun}. The median path's is about {number(median, 2)}, against a mean of about "
+        f"{number(float(first['cost']), 2)} and {number(calm, 2)} without noise."
+        f"{_on_extinction(scenario, first)} The mean describes no typical path, and the "
+        f"intervals rest on the {counted(rare, 'such path')} drawn."
+    ]
+
+
+def _on_extinction(scenario: Scenario, first: "xarray.Dataset") -> str:
+    """The sum of the infected states' upper quantiles stands for the quantile of their sum."""
+    if not scenario.model.infected:
+        return ""
+    upper = first["states"].sel(state=scenario.model.infected).isel(quantile=-1).sum("state")
+    alive = np.flatnonzero(upper.values >= _DIED_OUT * upper.values[0])
+    if alive[-1] == len(upper) - 1:
+        return ""
+    when = number(float(upper["elapsed"][alive[-1] + 1]), 2)
+    units = scenario.model.problem.file.time_units
+    return (
+        f" On about {share(float(upper['quantile']))} of the paths or more the infection has died "
+        f"out (below {share(_DIED_OUT)} of its start) by t = {f'{when} {units}'.strip()}."
+    )
+
+
+def overall(comparisons: list[Comparison]) -> str:
+    """One or two sentences on a whole study."""
+    if len(comparisons) == 1:
+        return comparisons[0].verdict
+    compared = [c for c in comparisons if "hjb" in c.scores and "proxy" in c.scores]
+    if not compared:
+        return f"None of the {len(comparisons)} scenarios compares the proxy with the HJB policy."
+    if len(compared) == 1:
+        return f"{compared[0].verdict} That is in the scenario {compared[0].label!r}."
+    standing = {
+        kind: [c for c in compared if c.scores["proxy"].standing == kind]
+        for kind in ("worse", "not resolved", "identical", "better")
+    }
+    reduced = any(not c.solutions["hjb"].exact for c in standing["better"])
+    phrases = {
+        "worse": "the proxy is worse than the HJB policy in {}",
+        "not resolved": "the proxy's gap is not resolved in {}",
+        "identical": "the two policies act alike in {}",
+        "better": f"the HJB policy loses in {{}}, a {'reduction' if reduced else 'grid'} error",
+    }
+    counts = {kind: len(found) for kind, found in standing.items() if found}
+    parts = [phrases[k].format(n if n < len(compared) else "every one") for k, n in counts.items()]
+    text = f"Of {len(compared)} scenarios, {'; '.join(parts)}."
+    if standing["worse"]:
+        worst = max(standing["worse"], key=_least_relative_gap)
+        score = worst.scores["proxy"]
+        size = _of_cost(score.relative_gap, _noun(worst.scenario))
+        gap = with_error(score.gap, score.gap_error)
+        text += f" The proxy's worst clear loss is in the scenario {worst.label!r}: {gap}{size}."
+    return text
+
+
+def _least_relative_gap(comparison: Comparison) -> float:
+    score = comparison.scores["proxy"]
+    return score.relative_gap - score.relative_gap_error

@@ -1,0 +1,57 @@
+"""Standings and sentences, from made-up estimates on either side of each threshold."""
+
+import pytest
+import xarray
+
+from studies._comparison.scores import score_all
+from studies._comparison.solving import Solved
+from studies._results import Solution
+from studies._running.loading import load_study
+from studies._text.verdicts import verdict
+
+
+@pytest.fixture(scope="module")
+def judge(regulator):
+    scenario = load_study(regulator).scenarios["base"]
+
+    def judged(gap, se, bias=0.0, bias_se=0.0, exact=True):
+        gaps = {"gap": gap, "gap_se": se, "gap_bias": bias, "gap_bias_se": bias_se}
+        columns = {name: [0.0, value] for name, value in gaps.items()}
+        columns |= {name.replace("gap", "cost"): [0.1, 0.1] for name in gaps} | {"cost": [100, 100]}
+        columns["cost_se"] = [0.1, 50]
+        evaluation = xarray.Dataset(
+            {name: ("policy", values) for name, values in columns.items()},
+            {"policy": ["hjb", "proxy"]},
+        )
+        blank = dict.fromkeys(Solution.__annotations__)
+        solved = Solved(solutions={"hjb": Solution(**blank | {"reduction": "r", "exact": exact})})
+        scores = score_all(scenario, solved, evaluation)
+        return scores["proxy"], verdict(scenario, solved, scores)
+
+    return judged
+
+
+@pytest.mark.parametrize(
+    ("estimates", "standing", "words"),
+    [
+        ({"gap": 2.0, "se": 1.0}, "worse", "worse than the HJB policy by 2.0 ± 2.0 (2% of"),
+        ({"gap": 1.9, "se": 1.0}, "not resolved", "not resolved"),
+        ({"gap": -1.9, "se": 1.0}, "not resolved", "not resolved"),
+        ({"gap": 2.0, "se": 0.1, "bias": -1.9}, "not resolved", "not resolved"),
+        ({"gap": 2.0, "se": 0.1, "bias_se": 1.1}, "not resolved", "not resolved"),
+        ({"gap": 1e-13, "se": 0.0}, "not resolved", "not resolved"),
+        ({"gap": 0.0, "se": 0.0}, "identical", "the same cost on every path"),
+        ({"gap": -3.0, "se": 1.0, "exact": False}, "better", "reduction error"),
+        ({"gap": -3.0, "se": 1.0}, "better", "grid error"),
+    ],
+)
+def test_a_gap_is_resolved_only_beyond_all_its_errors(judge, estimates, standing, words):
+    found, sentence = judge(**estimates)
+    assert found.standing == standing
+    assert words in sentence
+
+
+def test_a_relative_gap_is_as_unsure_as_the_gap_and_the_references_cost(judge):
+    score, _ = judge(gap=40.0, se=10.0)
+    reference_error = 1.96 * 0.1 * 2**0.5 + 0.1
+    assert score.relative_gap_error == pytest.approx((19.6 + 0.4 * reference_error) / 100, rel=1e-4)
