@@ -5,14 +5,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from hjb._calculus import evaluate
 from hjb._errors import ComputationError
 from hjb._paths.ensemble import Ensemble
 from hjb._paths.increments import normals
 from hjb._paths.mesh import COARSENING, Mesh, make_mesh
 from hjb._paths.policies import Policy
+from hjb._paths.rates import noise_rates, spectral_radii
 from hjb._problem import Problem
-from hjb._types import Expr, Floats
+from hjb._types import Floats
 
 FEWEST_STEPS = 96
 MOST_STEPS = 30_000
@@ -28,9 +28,11 @@ _PILOT_SAVES = 26
 def choose_mesh(problem: Problem, policies: Mapping[str, Policy], steps: int | None) -> Mesh:
     """A mesh that depends only on the problem and on `steps`, which is chosen if it is None."""
     start = np.zeros(1), problem.initial[:, None], problem.resting_control[:, None]
-    noise_rate = float(_noise_rates(problem, *start)[0])
+    noise_rate = float(noise_rates(problem, *start)[0])
     if steps is None:
-        stable = _rates(problem, problem.drift, *start)[0] * problem.horizon / _LARGEST_CHANGE
+        stable = (
+            spectral_radii(problem, problem.drift, *start)[0] * problem.horizon / _LARGEST_CHANGE
+        )
         steps = _pilot_steps(problem, policies, noise_rate, _rounded(stable))
         if not problem.noise:  # one path is cheap, and no sampling error hides its bias
             steps = max(steps, min(4 * steps, 4 * _MANY_STEPS))
@@ -70,30 +72,11 @@ def _pilot(problem: Problem, name: str, policy: Policy, mesh: Mesh) -> tuple[Flo
 
 
 def _needed(problem: Problem, t: Floats, x: Floats, u: Floats) -> float:
-    drift = _rates(problem, problem.drift, t, x, u) * problem.horizon
-    noise = _noise_rates(problem, t, x, u) * problem.horizon
+    drift = spectral_radii(problem, problem.drift, t, x, u) * problem.horizon
+    noise = noise_rates(problem, t, x, u) * problem.horizon
     return max(
         min(drift.mean() / _TYPICAL_CHANGE, _MANY_STEPS),
         drift.mean() / (2 * _TYPICAL_CHANGE),
         drift.max() / _LARGEST_CHANGE,
         min(np.quantile(noise, 0.9) / _TYPICAL_VARIANCE, _MANY_STEPS),  # stable at any length
     )
-
-
-def _noise_rates(problem: Problem, t: Floats, x: Floats, u: Floats) -> Floats:
-    return sum((_rates(problem, g, t, x, u) ** 2 for g in problem.noise), np.zeros(len(t)))
-
-
-def _rates(problem: Problem, field: list[Expr], t: Floats, x: Floats, u: Floats) -> Floats:
-    """The spectral radius of the field's Jacobian at each point.
-
-    Differences, unlike derivatives, stay finite at the foot of a square root.
-    """
-    size = abs(x).max(axis=1, keepdims=True)
-    nudge = 1e-3 * np.where(size == 0, 1e-3 * size.max() or 1.0, size)
-    nudge = np.where(x + nudge <= problem.state_bounds[:, 1:], nudge, -nudge)
-    moved = x[:, None] + np.eye(len(x))[..., None] * nudge
-    with np.errstate(all="ignore"):
-        change = evaluate(problem, field, t, moved, u) - evaluate(problem, field, t, x, u)[:, None]
-        jacobians = np.moveaxis(change / nudge, -1, 0)
-    return abs(np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0))).max(axis=1)
