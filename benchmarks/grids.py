@@ -7,7 +7,7 @@ import numpy as np
 
 import reduced_models
 from hjb._grids.box import plan_axes
-from hjb._grids.march import Marcher
+from hjb._grids.marchers import MARCHERS
 from hjb._types import silent
 
 
@@ -17,7 +17,7 @@ def svir(c=0.3):
 
 def march(problem, scheme, nodes, steps, stretched=False, keep=False):
     """The field, and the steps taken."""
-    marcher = Marcher(problem, scheme, False, None, np.zeros(0))
+    marcher = MARCHERS[scheme](problem, False, None, np.zeros(0))
     plans = plan_axes(problem, [])
     if stretched:
         plans[2] = replace(plans[2], stretch="sinh", centre=0.0, width=0.1)

@@ -10,13 +10,13 @@ import numpy as np
 from hjb._errors import ComputationError, TooLarge
 from hjb._grid import THIN, AxisPlan, Grid
 from hjb._grids.estimate import GROWTH, remaining_error
-from hjb._grids.march import Marcher, explicit_steps
+from hjb._grids.march import Marcher
+from hjb._ladder.ladder import ALLOWANCE
 from hjb._ladder.settings import Settings
 from hjb._memory import check_fits, memory_limit
 from hjb._types import Floats, Progress
 from hjb._value.field import Field
 
-ALLOWANCE = 40.0  # core-seconds of `Marcher.step_cost` in a budget of 1
 _OUT_OF_REACH = 15  # budgets, for the coarsest useful grid
 _HOPELESS = 100  # budgets, for a grid that the user fixed
 _OVERDRAFT = 4  # budgets, for a grid whose steps turn out to be more than was foreseen
@@ -71,7 +71,7 @@ class Refinement:
         """The grids' shapes with their steps. The user's step is an upper bound."""
         settings, plans = self.settings, self.plans
         usual = self.marcher.problem.file.solver.steps or FIRST_STEPS
-        stable = self.fewest_steps if self.marcher.scheme == "sl" else 0
+        stable = self.marcher.stable_steps(self.fewest_steps)
 
         def steps_of(level: int, first: float) -> int:
             return round(max(max(first, 8) * GROWTH**level, stable * _STIFF_GROWTH**level))
@@ -86,30 +86,50 @@ class Refinement:
         for k in range(3):
             yield finer(plans, settings.nodes, k - 2), steps_of(k, last / GROWTH**2)
 
-    def run(self, levels: int | None = None, floor: Floats | float = 0.0) -> str | None:
-        """Go on refining, and say why it stopped; or None, on reaching `levels` grids.
+    def _next(self) -> tuple[Shape, int] | None:
+        return next(itertools.islice(self.schedule(), len(self.levels), None), None)
 
-        An error below `floor` is not worth refining for.
-        """
-        fixed = self.settings.nodes is not None
-        for shape, steps in itertools.islice(self.schedule(), len(self.levels), None):
-            done = len(self.levels)
-            if done >= 3 and np.all(self.error() <= self.allowed()):
-                return "tolerance"
-            if done >= 3 and np.all(self.error() <= np.maximum(self.allowed(), floor)):
-                return "box"
-            if done >= 2 and not fixed:
-                spent = sum(self._work(level.shape, level.taken) for level in self.levels)
-                spent += self._work(shape, self._expected_steps(steps))
-                if self.marcher.memory(shape) > memory_limit():
-                    return "memory"
-                if spent > ALLOWANCE * self.settings.budget:
-                    return "budget"
-            if done == levels:
-                return None
-            self.field, taken = self.march(shape, steps, keep=done >= 1 + fixed)
-            self.levels.append(Level(shape, steps, taken, self.field(0.0, self.probes)[0]))
-        return "nodes"
+    def settled(self, floor: Floats | float = 0.0) -> str | None:
+        """Why not to go on, if so. An error below `floor` is not worth refining for."""
+        coming, done = self._next(), len(self.levels)
+        if coming is None:
+            return "nodes"
+        if done >= 3 and np.all(self.error() <= self.allowed()):
+            return "tolerance"
+        if done >= 3 and np.all(self.error() <= np.maximum(self.allowed(), floor)):
+            return "box"
+        if done >= 2 and not self.settings.nodes:
+            return "memory" if self.marcher.memory(coming[0]) > memory_limit() else None
+        return None
+
+    @property
+    def spent(self) -> float:
+        return sum(self._work(level.shape, level.taken) for level in self.levels)
+
+    def next_work(self) -> float:
+        coming = self._next()
+        return self._work(coming[0], self._expected_steps(coming[1])) if coming else math.inf
+
+    def first_work(self) -> float:
+        """Of the first three grids."""
+        return sum(self._work(*level) for level in itertools.islice(self.schedule(), 3))
+
+    def climb(self) -> None:
+        coming = self._next()
+        assert coming
+        shape, steps = coming
+        keep = len(self.levels) >= (2 if self.settings.nodes else 1)
+        self.field, taken = self.march(shape, steps, keep)
+        self.levels.append(Level(shape, steps, taken, self.field(0.0, self.probes)[0]))
+
+    def start(self) -> "Refinement":
+        """Three grids, or two if the third is beyond the budget or the memory."""
+        self.climb()
+        self.climb()
+        allowance = ALLOWANCE * self.settings.budget
+        if self.settings.nodes or not (self.settled() or self.spent + self.next_work() > allowance):
+            self.climb()
+        return self
 
     def march(self, shape: Shape, steps: int, keep: bool) -> tuple[Field, int]:
         budgets = max(self.settings.budget, 1) * (_HOPELESS if self.settings.nodes else _OVERDRAFT)
@@ -121,12 +141,13 @@ class Refinement:
         """Refuse a problem whose smallest useful grid is out of reach. If `boxed`, steps count."""
         shape, steps = list(itertools.islice(self.schedule(), 3))[2 if self.settings.nodes else 1]
         check_fits(self.marcher.memory(shape), shape)
-        if self.marcher.scheme == "fd" and boxed:  # a quarter, since controls are seldom extreme
-            needed = explicit_steps(self.marcher.problem, self.marcher.grid(self.plans, shape))
+        asked = steps
+        if boxed:  # a quarter, since controls are seldom extreme
+            needed = self.marcher.own_steps(self.marcher.grid(self.plans, shape))
             steps = max(steps, round(min(needed / 4, 1e15)))
         budgets = self._work(shape, steps) / ALLOWANCE
         if not self.settings.nodes and budgets > _OUT_OF_REACH * max(self.settings.budget, 1):
-            other = "the scheme sl or " if self.settings.scheme == "fd" else ""
+            other = "the scheme sl or " if self.settings.scheme and steps > asked else ""
             raise TooLarge(
                 f"the coarsest useful grid, {' × '.join(map(str, shape))} nodes, needs "
                 f"{self.marcher.memory(shape) / 1e9:.3g} GB and {budgets:,.0f} times the usual "
