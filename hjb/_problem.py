@@ -1,19 +1,22 @@
 """A controlled stochastic differential equation with its cost, in symbols."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Container
 from dataclasses import dataclass, field, replace
 from functools import cached_property, wraps
-from typing import Any, TypeVar, cast
+from typing import Any, Literal, TypeVar, cast
 
 import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
-from hjb._functions import TIME
-from hjb._input.schema import ProblemFile
+from hjb._errors import InputError
+from hjb._functions import TIME, Larger
+from hjb._input.schema import ProblemFile, Wall
 from hjb._types import Expr, Floats
 
 Span = tuple[float, float]
+TOTAL = sympy.Dummy("total")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,11 +36,60 @@ class State(Variable):
     bounds: Span
     drift: Expr
     noise: dict[str, Expr]
+    at_bounds: tuple[Wall, Wall] = ("hold", "hold")
+    reflection_cost: tuple[Expr, Expr] = (sympy.S.Zero, sympy.S.Zero)  # added to the objective
+    integer: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
 class Control(Variable):
     bounds: Span
+    rest: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Constraint(Variable):
+    """It is kept where `excess` is at most zero or, if `equal`, where it is zero.
+
+    A total on each path is a state, and its `excess` is written in that state. A total on average
+    has no state: its `excess` is written in the symbol `TOTAL`.
+    """
+
+    kind: Literal["always", "final", "total"]
+    text: str  # the condition, for people
+    excess: Expr
+    equal: bool = False
+    price: float | None = None
+    on_average: bool = False
+    spending: Expr = None  # what a total adds up
+    limit: float = 0.0  # of a total
+    state: str | None = None  # holds what has been spent so far
+    stock: bool = False  # spending is never negative, so an upper limit holds at all times
+
+    @property
+    def hard(self) -> bool:
+        """Whether every path must keep it."""
+        return self.price is None and not self.on_average
+
+    @property
+    def in_cost(self) -> bool:
+        """Whether the running and terminal costs already charge for it."""
+        return self.price is not None and not self.on_average
+
+
+@dataclass(frozen=True, kw_only=True)
+class Exit(Variable):
+    """The process stops once `gap` is at most zero, and pays `cost` but no terminal cost."""
+
+    text: str
+    gap: Expr
+    cost: Expr
+
+
+@dataclass(frozen=True, kw_only=True)
+class Jump(Variable):
+    rate: Expr
+    change: tuple[Expr, ...]  # one for each state
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,6 +134,10 @@ class Problem:
     names: dict[str, Expr]  # everything that an expression may mention
     file: ProblemFile
     origin: Origin | None = None
+    discount: float = 0.0  # of an endless horizon; that of a finite one is written into the costs
+    constraints: tuple[Constraint, ...] = ()
+    exits: tuple[Exit, ...] = ()
+    jumps: tuple[Jump, ...] = ()
     derived: dict[Any, Any] = field(default_factory=dict, init=False)  # see `remembered`
 
     def __repr__(self) -> str:
@@ -97,6 +153,38 @@ class Problem:
     def sign(self) -> int:
         """The factor that turns the objective into one to minimise."""
         return -1 if self.maximize else 1
+
+    @property
+    def endless(self) -> bool:
+        return self.horizon == math.inf
+
+    @property
+    def extras(self) -> list[str]:
+        """The keys in use that drift, noise, costs and a finite horizon do not already express.
+
+        Code that does not handle one of them must refuse the problem: see `refuse_extras`.
+        """
+        used = {
+            "horizon = inf": self.endless,
+            "constraints": any(not constraint.in_cost for constraint in self.constraints),
+            "exits": self.exits,
+            "at_bounds": any(state.at_bounds != ("hold", "hold") for state in self.states),
+            "jumps": self.jumps,
+            "integer": any(state.integer for state in self.states),
+        }
+        return [key for key, present in used.items() if present]
+
+    @property
+    def is_random(self) -> bool:
+        return bool(self.noise or self.jumps)
+
+    @property
+    def mean_drift(self) -> list[Expr]:
+        """The drift with each jump's rate times its change."""
+        return [
+            sympy.Add(state.drift, *(jump.rate * jump.change[k] for jump in self.jumps))
+            for k, state in enumerate(self.states)
+        ]
 
     @property
     def state_names(self) -> list[str]:
@@ -140,8 +228,9 @@ class Problem:
 
     @property
     def resting_control(self) -> Floats:
-        """The admissible control nearest to zero."""
-        return np.clip(0.0, self.control_bounds[:, 0], self.control_bounds[:, 1])
+        """What "no control" is: each control's `rest`, or its admissible value nearest to zero."""
+        rest = np.array([control.rest for control in self.controls])
+        return np.clip(rest, self.control_bounds[:, 0], self.control_bounds[:, 1])
 
     @property
     def has_own_axes(self) -> bool:
@@ -195,16 +284,61 @@ def started_at(problem: Problem, start: Floats) -> Problem:
 
 @remembered
 def without_noise(problem: Problem) -> Problem:
-    return replace(problem, states=tuple(replace(state, noise={}) for state in problem.states))
+    """The deterministic limit: no noise, and the mean drift in place of the jumps."""
+    states = tuple(
+        replace(state, drift=drift, noise={}, integer=False)
+        for state, drift in zip(problem.states, problem.mean_drift, strict=True)
+    )
+    return replace(problem, states=states, jumps=())
+
+
+@remembered
+def as_diffusion(problem: Problem) -> Problem:
+    """The diffusion whose mean and covariance are those of the jumps."""
+    taken = [motion for state in problem.states for motion in state.noise]
+    motions = {fresh(f"W_{jump.name}", taken): jump for jump in problem.jumps}
+    states = []
+    for k, (state, drift) in enumerate(zip(problem.states, problem.mean_drift, strict=True)):
+        noise = {
+            motion: sympy.sqrt(Larger(jump.rate, 0)) * jump.change[k]
+            for motion, jump in motions.items()
+            if jump.change[k] != 0
+        }
+        states.append(replace(state, drift=drift, noise=state.noise | noise, integer=False))
+    return replace(problem, states=tuple(states), jumps=())
+
+
+def fresh(name: str, taken: Container[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name
+
+
+def refuse_extras(problem: Problem, who: str, handled: Container[str] = ()) -> None:
+    """Raise unless `who` has `handled` all of the problem's `extras`."""
+    if left := [key for key in problem.extras if key not in handled]:
+        raise InputError(f"{who} cannot serve a problem with {', '.join(left)}.")
 
 
 def document_of(problem: Problem) -> dict[str, Any]:
     """The tables from which `load_problem` makes this problem again."""
     document = problem.file.model_dump(exclude_defaults=True)
-    document["format_version"] = problem.file.format_version
+    document["format_version"] = _oldest_version(document)
+    if problem.endless:
+        document["horizon"] = "inf"  # JSON has no such number
     if problem.signals:
         document["signals"] = {
             name: {"times": times.tolist(), "values": values.tolist()}
             for name, (times, values) in problem.signals.items()
         }
     return document
+
+
+def _oldest_version(document: dict[str, Any]) -> int:
+    """The first version of the format that has all of the document's keys."""
+    tables = [document, *document["states"].values(), *document.get("controls", {}).values()]
+    second = {"discount", "constraints", "exits", "jumps"}
+    second |= {"at_bounds", "reflection_cost", "integer", "rest"}
+    scheme = document.get("solver", {}).get("scheme", "fd")
+    origin = document.get("origin", {}).get("problem", {}).get("format_version", 1)
+    return 2 if any(second & set(t) for t in tables) or scheme not in ("fd", "sl") else int(origin)

@@ -47,6 +47,8 @@ def reduce(
     `gridded` is the full problem with the axes to inherit. `find_optimum` is called only if a
     closure needs it.
     """
+    if problem.extras or problem.constraints or problem.file.discount:
+        raise InputError("constraints, exits, jumps and discounts cannot be reduced. Use 'full'.")
     names = vocabulary(problem, table)
     idle = irrelevant_states(problem)
     # Idle states complete the chart first: nothing will need a closure for them.

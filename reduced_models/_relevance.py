@@ -36,6 +36,8 @@ def felt_by(
 
 def irrelevant_states(problem: Problem) -> list[str]:
     """States that cannot affect the cost. A grid needs an axis, so these are never all of them."""
+    if problem.extras or problem.constraints or problem.file.discount:
+        return []
     equations = {state.name: [state.drift, *state.noise.values()] for state in problem.states}
     costs = [problem.running, problem.terminal]
     relevant = felt_by(costs, problem.state_names, equations.__getitem__) or problem.state_names

@@ -29,7 +29,8 @@ def next_generation(problem: Problem, infected: list[str]) -> Reproduction:
     if not infected:
         raise InputError('R0 needs the infected states. Name them, as in infected = ["I"].')
     rest = {u: _exact(value) for u, value in zip(problem.u, problem.resting_control, strict=True)}
-    drifts = {state.name: sympy.S(state.drift.xreplace(rest)) for state in problem.states}
+    means = zip(problem.state_names, problem.mean_drift, strict=True)
+    drifts = {name: sympy.S(drift.xreplace(rest)) for name, drift in means}
     for name, drift in drifts.items():
         if drift.has(TIME, *map(sympy.Symbol, problem.signals)):
             raise InputError(f"the drift of {name!r} changes with time, so R0 is not defined.")

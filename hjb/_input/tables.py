@@ -54,6 +54,8 @@ def validate(model: type[_Model], document: object) -> _Model:
         # A misspelt key also shows as a missing one; the misspelling is the cause.
         error = min(failure.errors(), key=lambda found: found["type"] != "extra_forbidden")
     *tables, key = [str(part) for part in error["loc"]] or [""]
+    if key.isdigit() and tables[-1:] in (["at_bounds"], ["reflection_cost"]):
+        key = tables.pop()  # one value may have stood for both bounds
     place = ".".join([*tables, key])
     if error["type"] == "extra_forbidden":
         raise InputError(f"{place}: {unknown('key', key, _keys_at(model, tables))}")
