@@ -1,29 +1,17 @@
 """Whole commands as a user runs them, against their limits of time and memory."""
 
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
-from harness import Row
+from harness import HJB, Row, timed_process
 
 
 def run(command, folder):
     """The wall seconds and the peak gigabytes, with kernels cached in `folder`."""
-    environment = os.environ | {"HJB_CACHE_DIR": str(Path(folder, "kernels"))}
-    program, began = Path(sys.executable).with_name("hjb"), time.perf_counter()
     with tempfile.TemporaryDirectory(dir=folder) as empty:
-        process = subprocess.Popen(
-            [program, *command.split()], cwd=empty, env=environment, stdout=subprocess.PIPE
-        )
-        process.stdout.read()
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds = time.perf_counter() - began
-    if status:
-        raise RuntimeError(f"hjb {command} failed")
-    return seconds, usage.ru_maxrss / 1e6
+        cache = {"HJB_CACHE_DIR": str(Path(folder, "kernels"))}
+        done = timed_process([HJB, *command.split()], empty, cache)
+    return done.seconds, done.gigabytes
 
 
 def within(work, ours, limit, unit, note=""):

@@ -1,10 +1,14 @@
 """What every benchmark reports, and how it is timed."""
 
+import os
+import subprocess
+import sys
 import time
 from dataclasses import dataclass
 from pathlib import Path
 
 RESULTS = Path("results")
+HJB = Path(sys.executable).with_name("hjb")
 
 
 @dataclass(frozen=True)
@@ -32,3 +36,24 @@ def best_time(function, repeats=3):
         function()
         times.append(time.perf_counter() - began)
     return min(times)
+
+
+@dataclass(frozen=True)
+class Finished:
+    printed: bytes
+    seconds: float
+    gigabytes: float  # at its peak
+
+
+def timed_process(command, folder=None, environment=None):
+    """Run a command to its end, in `folder` and with these further variables."""
+    began = time.perf_counter()
+    with subprocess.Popen(
+        command, cwd=folder, env=os.environ | (environment or {}), stdout=subprocess.PIPE
+    ) as process:
+        printed = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"{' '.join(map(str, command))} failed")
+    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return Finished(printed, time.perf_counter() - began, peak / 1e9)

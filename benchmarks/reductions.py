@@ -5,14 +5,10 @@
 
 import itertools
 import json
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
-from harness import Row
+from harness import HJB, Row, timed_process
 
 import hjb
 import proxy
@@ -22,22 +18,12 @@ COSTLY = {"epsilon": 5e-6, "C1": 2e6}
 NOISES, PRICES = (0, 1e-6, 5e-6, 1e-5, 2e-4), (230, 5e3, 2e6)
 
 
-def _solve_in_a_process(*options):
-    """What `hjb solve` prints, its seconds, and its peak memory in bytes."""
-    settings = [f"--set={name}={value}" for name, value in COSTLY.items()]
-    command = [Path(sys.executable).with_name("hjb"), "solve", "media", "--reduction=full"]
-    began = time.perf_counter()
-    with subprocess.Popen([*command, "--json", *settings, *options], stdout=subprocess.PIPE) as run:
-        printed = run.stdout.read()
-        usage = os.wait4(run.pid, 0)[2]
-    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return json.loads(printed), time.perf_counter() - began, peak
-
-
 def measure():
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "full.nc"
-        answer, seconds, peak = _solve_in_a_process(f"--out={file}")
+        options = [f"--out={file}", *(f"--set={name}={value}" for name, value in COSTLY.items())]
+        done = timed_process([HJB, "solve", "media", "--reduction=full", "--json", *options])
+        answer, seconds, peak = json.loads(done.printed), done.seconds, done.gigabytes
         value = hjb.open_value_function(file)
         scored = hjb.evaluate(value.full_problem, {"hjb": value.policy()}, paths=2_000)
     cost, error = float(scored.cost[0]), float(scored.cost_se[0])
@@ -45,7 +31,7 @@ def measure():
     note = f"whole process, netCDF included; {answer['seconds']['compile']:.0f} s of it compiling"
     return [
         Row(f"{work}: time", "the limit", seconds, 900, "s", seconds / 900, 1, note, True),
-        Row(f"{work}: memory", "the limit", peak / 1e9, 8, "GB", peak / 8e9, 1, "", True),
+        Row(f"{work}: memory", "the limit", peak, 8, "GB", peak / 8, 1, "", True),
         Row(
             f"{work}: value",
             "its policy, simulated",

@@ -1,5 +1,8 @@
 """The commands and their options. Their work is imported only when one runs, so help is quick."""
 
+import functools
+import inspect
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -30,22 +33,49 @@ Set = Annotated[
     _option("--set", "NAME=VALUE", "Change a parameter, an initial state or horizon. Repeats."),
 ]
 Json = Annotated[bool, _option("--json", None, "Print one JSON object and nothing else.")]
-Reduction = Annotated[
-    str | None, _option("--reduction", "R", "One of the model's reductions; full is all states.")
-]
-Scheme = Annotated[
-    str | None, _option("--scheme", "fd|sl", "Finite differences or semi-Lagrangian.")
-]
-Nodes = Annotated[
-    str | None, _option("--nodes", "N[,N...]", "Fix the grid: nodes on every axis, or on each.")
-]
 Tol = Annotated[str | None, _option("--tol", "REL", "The relative error to aim for.")]
-Steps = Annotated[str | None, _option("--steps", "N", "Time steps of the HJB solver.")]
-Monotone = Annotated[bool, _option("--monotone", None, "Use the low-order monotone scheme alone.")]
-Budget = Annotated[str | None, _option("--budget", "X", "Allow refinement X times the usual work.")]
 Paths = Annotated[str | None, _option("--paths", "N", "How many paths to simulate.")]
 Seed = Annotated[int | None, _option("--seed", "K", "The seed of the noise (default 0).")]
 File = Annotated[Path | None, _option("--out", "F.nc", "Write the result as netCDF.")]
+
+
+def _text(flag: str, metavar: str, text: str) -> tuple[Any, None]:
+    return Annotated[str | None, _option(flag, metavar, text)], None
+
+
+# What `solve` and `compare` share, by the key of `Settings` that each sets: its type and default.
+_SOLVER_OPTIONS = {
+    "reduction": _text("--reduction", "R", "One of the model's reductions; full is all states."),
+    "scheme": _text("--scheme", "NAME", "Use this scheme, such as fd, sl or tube."),
+    "nodes": _text("--nodes", "N[,N...]", "Fix the grid: nodes on every axis, or on each."),
+    "tol": (Tol, None),
+    "steps": _text("--steps", "N", "Time steps of the HJB solver."),
+    "monotone": (
+        Annotated[bool, _option("--monotone", None, "Use the low-order monotone scheme alone.")],
+        False,
+    ),
+    "budget": _text("--budget", "X", "Allow refinement X times the usual work."),
+}
+
+
+def _with_solver_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Offer the solver's options in place of the parameter `solver`, which gets them by key."""
+    listed = []
+    for own in inspect.signature(command).parameters.values():
+        shared = [
+            own.replace(name=name, annotation=kind, default=default)
+            for name, (kind, default) in _SOLVER_OPTIONS.items()
+        ]
+        listed += shared if own.name == "solver" else [own]
+
+    @functools.wraps(command, assigned=("__name__", "__doc__"))
+    def gathering(**given: Any) -> None:
+        solver = {name: given.pop(name) for name in _SOLVER_OPTIONS}
+        command(solver=solver, **given)
+
+    gathering.__signature__ = inspect.Signature(listed)  # type: ignore[attr-defined]
+    gathering.__annotations__ = {each.name: each.annotation for each in listed}
+    return gathering
 
 
 def _version(asked: bool) -> None:
@@ -91,16 +121,12 @@ def run(
 
 
 @app.command()
+@_with_solver_options
 def solve(
     model: Model,
+    *,
     values: Set = None,
-    reduction: Reduction = None,
-    scheme: Scheme = None,
-    nodes: Nodes = None,
-    tol: Tol = None,
-    steps: Steps = None,
-    monotone: Monotone = False,
-    budget: Budget = None,
+    solver: dict[str, Any],
     at: Annotated[
         list[str] | None,
         _option("--at", "S=0.7,I=0.2", "Also report this state; others are as at first. Repeats."),
@@ -120,8 +146,7 @@ def solve(
     """Solve the HJB equation for the value function."""
     from studies._cli import model_commands, parsing
 
-    grid = parsing.grid_keys(reduction, scheme, nodes, tol, steps, monotone, budget)
-    settings = parsing.settings(values, grid)
+    settings = parsing.settings(values, solver)
     model_commands.solve(model, settings, at or [], policy or [], out, as_json)
 
 
@@ -136,10 +161,11 @@ def pontryagin(
 
 
 @app.command()
+@_with_solver_options
 def compare(
     model: Model,
+    *,
     values: Set = None,
-    reduction: Reduction = None,
     paths: Paths = None,
     seed: Seed = None,
     policy: Annotated[
@@ -148,12 +174,7 @@ def compare(
     ] = None,
     pde: Annotated[bool, _option("--pde", None, "Also cost each policy by its PDE.")] = False,
     path_steps: Annotated[str | None, _option("--path-steps", "N", "Time steps of a path.")] = None,
-    scheme: Scheme = None,
-    nodes: Nodes = None,
-    tol: Tol = None,
-    steps: Steps = None,
-    monotone: Monotone = False,
-    budget: Budget = None,
+    solver: dict[str, Any],
     out: Annotated[
         Path | None, _option("--out", "DIR", "Write tables, netCDF, figures and a report there.")
     ] = None,
@@ -162,9 +183,8 @@ def compare(
     """Run hjb, proxy, open_loop and none over the same noise."""
     from studies._cli import parsing, study_commands
 
-    grid = parsing.grid_keys(reduction, scheme, nodes, tol, steps, monotone, budget)
     sampling = {"paths": paths, "seed": seed, "path_steps": path_steps, "pde_costs": pde}
-    settings = parsing.settings(values, grid | sampling)
+    settings = parsing.settings(values, solver | sampling)
     study_commands.compare(model, settings, policy or [], out, as_json)
 
 

@@ -57,28 +57,10 @@ def point(text: str) -> dict[str, float]:
     return numbers("--at", re.split(r"[,;](?=[^,;=]*=)", text))
 
 
-def grid_keys(
-    reduction: str | None,
-    scheme: str | None,
-    nodes: str | None,
-    tol: str | None,
-    steps: str | None,
-    monotone: bool,
-    budget: str | None,
-) -> dict[str, Any]:
-    return {
-        "reduction": reduction,
-        "scheme": scheme,
-        "nodes": None if nodes is None else re.split(r"\s*[,x×]\s*", nodes.strip()),
-        "tol": tol,
-        "steps": steps,
-        "monotone": monotone,
-        "budget": budget,
-    }
-
-
 def settings(values: list[str] | None, keys: dict[str, Any]) -> Settings:
     given = {key: value for key, value in keys.items() if value is not None and value is not False}
+    if "nodes" in given:
+        given["nodes"] = re.split(r"\s*[,x×]\s*", given["nodes"].strip())
     given["set"] = numbers("--set", values or [])
     try:
         return validate(Settings, given)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import re
 import sys
+import time
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -15,6 +16,8 @@ if TYPE_CHECKING:
 
 _CONTROL_CODES = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _PIPE_WIDTH = 1_000  # a pipe gets whole lines, for grep
+_PLAN = "plan: "  # starts a task that says what will be tried, after any scenario's name
+_LINE_SECONDS = 15  # between lines of progress in a log
 
 
 @contextmanager
@@ -79,15 +82,29 @@ def print_blocks(heading: str, blocks: Iterable[Block]) -> None:
 
 
 class Bar:
-    """A progress callback: one bar, for the present task, and none unless on a terminal."""
+    """A progress callback: a bar for the present task on a terminal, and else a line at times."""
 
     def __init__(self) -> None:
         self._display: Any = None
-        self._name = ""
+        self._name = self._plan = ""
+        self._began = self._last_line = time.monotonic()
 
     def __call__(self, task: str, share: float) -> None:
-        if not sys.stderr.isatty():
-            return
+        if task.startswith(_PLAN) or f": {_PLAN}" in task:
+            if task != self._plan:
+                self.clear()
+                self._line(task[0].upper() + task[1:] if task.startswith(_PLAN) else task)
+            self._plan = task
+        elif sys.stderr.isatty():
+            self._draw(task, share)
+        elif (now := time.monotonic()) - self._last_line >= _LINE_SECONDS:
+            self._line(f"[{now - self._began:.0f} s] {task}: {share:.0%}")
+
+    def _line(self, text: str) -> None:
+        print(_plain(text), file=sys.stderr, flush=True)
+        self._last_line = time.monotonic()
+
+    def _draw(self, task: str, share: float) -> None:
         if self._display is None:
             self._display = _started_display()
             self._name = ""

@@ -5,10 +5,12 @@ import math
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 
 import hjb
+from studies._cli import terminal
 from studies._input.shipped import study_names
 
 
@@ -170,6 +172,15 @@ def test_progress_goes_to_a_terminals_standard_error(command, regulator, monkeyp
     outcome = command("compare", regulator, "--paths", "50", "--json")
     assert "simulating paths" in outcome.err
     assert outcome.json["paths"] == 50
+
+
+def test_a_log_gets_the_plan_at_once_and_progress_now_and_then(capsys, monkeypatch):
+    clock = iter([0, 1, 5, 20, 20, 21])
+    monkeypatch.setattr(terminal, "time", SimpleNamespace(monotonic=lambda: next(clock)))
+    bar = terminal.Bar()
+    for task in ("plan: two grids", "plan: two grids", "grid 1", "grid 2", "grid 3"):
+        bar(task, 0.5)
+    assert capsys.readouterr() == ("", "Plan: two grids\n[20 s] grid 2: 50%\n")
 
 
 def test_help_imports_nothing_heavy():
