@@ -1,6 +1,7 @@
 """Where a problem changes abruptly in time. Every scheme, the sweep and the paths land there."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import sympy
@@ -24,16 +25,16 @@ _HALVINGS = 30
 
 
 @remembered
-def breakpoints(problem: Problem) -> Floats:
-    """The sorted inner times at which a coefficient jumps or has a corner."""
+def breakpoints(problem: Problem, more: Sequence[Expr] = ()) -> Floats:
+    """The sorted inner times at which a coefficient, or one of `more`, jumps or has a corner."""
     if not math.isfinite(problem.horizon):
         return np.empty(0)
-    used = set().union(*(e.free_symbols for e in coefficients(problem)))
+    used = set().union(*(e.free_symbols for e in coefficients(problem, more)))
     found = [np.empty(0)]
     for name, (times, values) in problem.signals.items():
         if sympy.Symbol(name) in used:
             found.append(_corners(times, values, problem.horizon))
-    kinks = set().union(*(e.atoms(*KINKED) for e in coefficients(problem)))
+    kinks = set().union(*(e.atoms(*KINKED) for e in coefficients(problem, more)))
     # Inner kinks come first: the tip of abs(t - 5) shows where step(0.01 - abs(t - 5)) is on.
     for kink in sorted(kinks, key=lambda k: (len(k.atoms(*KINKED)), str(k))):
         argument = kink.args[0] - sum(kink.args[1:])
@@ -66,7 +67,7 @@ def resolved(problem: Problem, times: Floats) -> Floats:
 
 
 @remembered
-def coefficients(problem: Problem) -> list[Expr]:
+def coefficients(problem: Problem, more: Sequence[Expr] = ()) -> list[Expr]:
     """The largest parts of the problem's expressions that depend on time alone."""
     known = set(problem.constant_symbols)
     timed = set(problem.constant_symbols[: 1 + len(problem.signals)])
@@ -78,11 +79,33 @@ def coefficients(problem: Problem) -> list[Expr]:
             return {expression}
         return set().union(*map(parts, expression.args))
 
-    return sorted(set().union(*(parts(sympy.S(e)) for e in _expressions(problem))), key=str)
+    found = (parts(sympy.S(e)) for e in (*_expressions(problem), *more))
+    return sorted(set().union(*found), key=str)
 
 
 def _expressions(problem: Problem) -> list[Expr]:
-    return [*problem.drift, *(g for column in problem.noise for g in column), problem.running]
+    return [
+        *problem.drift,
+        problem.running,
+        *(g for column in problem.noise for g in column),
+        *(e for jump in problem.jumps for e in (jump.rate, *jump.change)),
+        *(e for way in problem.exits for e in (way.gap, way.cost)),
+        *(e for state in problem.states for e in state.reflection_cost),
+        *(rule.excess for rule in problem.constraints if rule.kind == "always"),
+        *(rule.spending for rule in problem.constraints if rule.kind == "total"),
+    ]
+
+
+def with_marks(times: Floats, marks: Floats) -> Floats:
+    """`times` with the `marks`, and without inner times that would leave a sliver beside one."""
+    if not len(marks):
+        return times
+    marks = np.sort(marks)
+    after = np.minimum(np.searchsorted(marks, times), len(marks) - 1)
+    distance = np.minimum(abs(marks[after] - times), abs(marks[after - 1] - times))
+    apart = distance > 0.25 * np.gradient(times)
+    apart[[0, -1]] = True
+    return np.union1d(times[apart], marks)
 
 
 @remembered

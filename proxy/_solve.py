@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from hjb import ComputationError, InputError, Problem
 from hjb._internal.common import Floats, Progress, excerpt, silent
 from hjb._internal.symbols import to_text
+from hjb._problem import refuse_extras
 from proxy._curves import Curve, Schedule
 from proxy._kinks import ridden_kink
 from proxy._mesh import Mesh, Outcome, control_ranges, halved
@@ -41,6 +42,7 @@ def solve(
         raise InputError(f"{excerpt(problem)} is not a Problem. Make one with hjb.load_problem.")
     if not isinstance(tol, Real) or not 1e-12 <= tol < 1:
         raise InputError(f"tol is {excerpt(tol)}. Give a number from 1e-12 to below 1.")
+    refuse_extras(problem, "the sweep")
     tol, start = float(tol), None if guess is None else check_guess(problem, guess)
     progress(_TASK, 0.0)
     mesh, outcome, sweeps, floor = coarse_optimum(problem, start)

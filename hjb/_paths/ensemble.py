@@ -24,7 +24,11 @@ from hjb._types import Floats
 
 
 class Guide(Protocol):
-    """What the control variate asks of a value function."""
+    """What the control variate asks of a value function.
+
+    One whose derivatives are cheap may also have `expansion(t, x)`, which gives the gradient and
+    the Hessian's diagonal, each (states, points), or None. It then replaces the probes.
+    """
 
     def value(self, t: float, x: Any, *, extrapolate: bool) -> Any: ...
 
@@ -58,7 +62,12 @@ class Ensemble:
         self.variate = np.zeros(paths)  # has mean zero, and follows the luck in `cost`
         self.held = np.zeros(states, np.int64)  # steps in which the drift ran into a bound
         self.near_wall = 0  # steps in which the noise was within reach of one
-        self._probes = _aligned(states, PROBES, 0 if guide is None else paths)
+        self._expand = getattr(guide, "expansion", None)
+        if self._expand and self._expand(0.0, problem.initial[:, None]) is None:
+            self._expand = None
+        self._expansion = _aligned(2, states, paths if self._expand else 0)
+        self._surprise = _aligned(1, paths)[0]
+        self._probes = _aligned(states, PROBES, 0 if guide is None or self._expand else paths)
         self._weights = _aligned(*self._probes.shape[1:])
         self._work = block(5 * states + controls + 4)
 
@@ -66,7 +75,7 @@ class Ensemble:
         """Yield the start, each step and the end: a snapshot if it is saved, and otherwise None."""
         nodes, edges, constants = mesh.nodes, mesh.noise_edges, self.problem.constants
         saved = set(mesh.saved_steps(saves).tolist())
-        stages = constants(np.stack([nodes[:-1], (nodes[:-1] + nodes[1:]) / 2, nodes[1:]], axis=1))
+        stages = constants(mesh.stage_times)
         centres = constants((edges[:-1] + edges[1:]) / 2)
         self._ask(0.0)
         yield Snapshot(self.x, self.u, self.cost)
@@ -82,22 +91,28 @@ class Ensemble:
         yield Snapshot(self.x, self.u, self.cost)
 
     def _diffuse(self, step: int, mesh: Mesh, h: float, constants: Floats, normals: Floats) -> None:
-        motions = list(zip(self.dynamics.motions, normals, strict=True))
+        motions = list(zip(self.dynamics.motions, normals, strict=True)) if h > 0 else []
+        t = float(mesh.nodes[step])
+        if self._expand and motions:
+            with np.errstate(all="ignore"):
+                self._expansion[0], self._expansion[1] = self._expand(t, self.x)
         # Taking the motions in turn costs an order of accuracy, unless the turns alternate.
         for motion, drawn in motions[:: -1 if step % 2 else 1]:
             self.near_wall += diffuse(
                 *(motion.address, constants, motion.moving, motion.quadratic),
                 *(self.x, self.u, drawn, h, self.problem.state_bounds),
-                *(self._probes, self._weights, self._work),
+                *(self._probes, self._weights, self._expansion, self._surprise, self._work),
             )
             if self.guide is not None:
-                self._add_variate(self.guide, float(mesh.nodes[step]))
+                self._add_variate(self.guide, t)
 
     def _add_variate(self, guide: Guide, t: float) -> None:
-        points = self._probes.reshape(len(self.x), -1)
-        with np.errstate(all="ignore"):
-            low, middle, high = np.reshape(guide.value(t, points, extrapolate=True), (PROBES, -1))
-            change = self._weights[0] * (low - middle) + self._weights[2] * (high - middle)
+        change = self._surprise
+        if not self._expand:
+            with np.errstate(all="ignore"):
+                values = guide.value(t, self._probes.reshape(len(self.x), -1), extrapolate=True)
+                low, middle, high = np.reshape(values, (PROBES, -1))
+                change = self._weights[0] * (low - middle) + self._weights[2] * (high - middle)
         # The probes do not depend on the noise, so leaving some out keeps the mean at zero.
         np.add(self.variate, change, out=self.variate, where=np.isfinite(change))
 

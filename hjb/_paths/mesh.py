@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hjb._breakpoints import INSET
 from hjb._types import Floats, Ints
 
 # Odd, so that every midpoint of the coarse mesh is one of the fine mesh, and the two share noise.
@@ -15,7 +16,10 @@ _LAYER_WEIGHT = 0.35
 
 @dataclass(frozen=True)
 class Mesh:
-    """The drift steps from node to node, and the noise from midpoint to midpoint."""
+    """The drift steps from node to node, and the noise from midpoint to midpoint.
+
+    Where the noise itself changes abruptly, steps of no length put a midpoint on the breakpoint.
+    """
 
     nodes: Floats
     midpoints: Floats
@@ -30,6 +34,13 @@ class Mesh:
         """The ends of the noise's intervals: one more interval than there are steps."""
         return np.concatenate([self.nodes[:1], self.midpoints, self.nodes[-1:]])
 
+    @property
+    def stage_times(self) -> Floats:
+        """(steps, 3): each step's start, middle and end, on its own side of any breakpoint."""
+        start, end = self.nodes[:-1], self.nodes[1:]
+        inset = INSET * self.nodes[-1]
+        return np.stack([start + inset, (start + end) / 2, end - inset], axis=1)
+
     def coarsened(self) -> "Mesh":
         first = np.arange(0, self.steps, COARSENING)
         last = np.minimum(first + COARSENING, self.steps) - 1
@@ -40,12 +51,18 @@ class Mesh:
     def saved_steps(self, saves: int) -> Ints:
         """The steps whose midpoints, with the two ends, come nearest to `saves` even times."""
         if saves >= self.steps + 2:
-            return np.arange(self.steps)
+            return np.flatnonzero(np.diff(self.nodes))
         wanted = np.linspace(0, self.nodes[-1], saves)[1:-1]
         return np.unique(np.searchsorted(self.nodes, wanted) - 1)
 
     def saved_times(self, saves: int) -> Floats:
         return np.concatenate([[0.0], self.midpoints[self.saved_steps(saves)], self.nodes[-1:]])
+
+
+def divided(nodes: Floats, pieces: Ints | int) -> Floats:
+    """Each step cut into so many even pieces."""
+    places = np.append(0, np.cumsum(np.broadcast_to(pieces, len(nodes) - 1)))
+    return np.interp(np.arange(places[-1] + 1), places, nodes)
 
 
 def make_mesh(horizon: float, steps: int, noise_rate: float = 0.0) -> Mesh:

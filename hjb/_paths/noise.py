@@ -5,7 +5,8 @@ x + a z + b (z² - 1) for a standard normal z; within reach it comes from `walls
 
 For the control variate, each step also leaves three probe points that do not depend on z, and
 weights with mean zero. The weighted sum of any function at the probes then has mean zero, and for a
-smooth function it is close to the surprise in that function's change.
+smooth function it is close to the surprise in that function's change. Given the function's slopes
+and bends instead, the step adds up that surprise itself.
 
 The work block holds the states, the controls, g, and its first and second derivatives along g.
 """
@@ -13,7 +14,7 @@ The work block holds the states, the controls, g, and its first and second deriv
 import math
 
 from hjb._compile.jit import clip, inline, kernel, part, smaller
-from hjb._compile.rows import LANES, call
+from hjb._compile.rows import LANES, call, fill
 from hjb._paths.drift import load
 from hjb._paths.walls import logistic, two_point
 from hjb._types import Floats, Ints
@@ -24,6 +25,12 @@ VARIANCE = (
     - REACH * math.sqrt(2 / math.pi) * math.exp(-(REACH**2) / 2)
     + (REACH**2 - 1) * math.erfc(REACH / math.sqrt(2))
 )
+_FOURTH = (
+    3
+    - (REACH**3 + 3 * REACH) * math.sqrt(2 / math.pi) * math.exp(-(REACH**2) / 2)
+    + (REACH**4 - 3) * math.erfc(REACH / math.sqrt(2))
+)
+_ROUNDING = 3e-16
 NODE = math.sqrt(3.0)  # of three-point Gauss-Hermite quadrature
 PROBES = 3
 
@@ -41,11 +48,14 @@ def diffuse(
     bounds: Floats,
     probes: Floats,
     weights: Floats,
+    expansion: Floats,
+    surprise: Floats,
     work: Floats,
 ) -> int:
     """Step the `moving` states in place, and return the number of paths that were near a wall.
 
     `probes` is (states, PROBES, paths) and `weights` is (PROBES, paths), or both have no paths.
+    `expansion` is (2, states, paths), or has no paths: if it has, `surprise` is filled in.
     """
     states, paths = x.shape
     terms = work[states + len(u) :]
@@ -60,13 +70,20 @@ def diffuse(
             flagged += _taylor(work[i], terms, i, states, h, bounds[i], drawn, x[i, start:], count)
         if weights.size:
             _hermite_probes(work, terms, drawn, h, start, count, probes, weights)
+        if expansion.size:
+            fill(surprise[start:], 0.0, count)
+            for i in moving:
+                _add_surprise(work[i], terms, i, h, x, expansion, start, count, surprise[start:])
         for lane in range(count if flagged else 0):
             if _is_flagged(x, moving, start + lane):
                 near_wall += 1
                 step, low, high = _along_line(work, terms, lane, bounds, quadratic, h, drawn[lane])
+                slope = 0.0
                 for i in range(states):
                     here, g = work[i, lane], terms[i, lane]
-                    x[i, start + lane] = clip(here + g * step, bounds[i, 0], bounds[i, 1])
+                    x[i, start + lane] = _landed(here, g * step, bounds[i, 0], bounds[i, 1])
+                    slope += g * expansion[0, i, start + lane] if expansion.size else 0.0
+                surprise[start + lane] = slope * step  # of this step, only the mean is known
                 if weights.size:
                     _chord_probes(work, terms, lane, start + lane, step, low, high, probes, weights)
     return near_wall
@@ -117,6 +134,35 @@ def _coefficients(g: float, first: float, second: float, h: float) -> tuple[floa
 @inline
 def _change(a: float, b: float, z: float) -> float:
     return a * z + b * (z * z - VARIANCE)
+
+
+@part
+def _add_surprise(
+    before: Floats,
+    terms: Floats,
+    i: int,
+    h: float,
+    x: Floats,
+    expansion: Floats,
+    start: int,
+    count: int,
+    surprise: Floats,
+) -> None:
+    """One state's part of a function's change to second order, less its mean."""
+    states = len(x)
+    g, first, second = terms[i], terms[states + i], terms[2 * states + i]
+    after, slope, bend = x[i, start:], expansion[0, i, start:], expansion[1, i, start:]
+    for lane in range(count):
+        a, b = _coefficients(g[lane], first[lane], second[lane], h)
+        mean, step = a * a * VARIANCE + b * b * (_FOURTH - VARIANCE**2), after[lane] - before[lane]
+        surprise[lane] += slope[lane] * step + bend[lane] / 2 * (step * step - mean)
+
+
+@inline
+def _landed(here: float, step: float, lower: float, upper: float) -> float:
+    """A step that was meant to end on a bound does so exactly."""
+    end, slack = here + step, _ROUNDING * abs(step)
+    return lower if end <= lower + slack else upper if end >= upper - slack else end
 
 
 @part

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hjb._breakpoints import breakpoints
 from hjb._calculus import numeric
 from hjb._errors import InputError, excerpt, located, unknown
 from hjb._input.expressions import normalise, parse
@@ -30,6 +31,10 @@ class ExpressionPolicy:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.problem, self.expressions)
+
+    @property
+    def breakpoints(self) -> Floats:
+        return breakpoints(self.problem, self.expressions)
 
     def __call__(self, t: float, x: Floats) -> Floats:
         u = self._function(*self.problem.constants(t)[self._constants], *x)

@@ -13,7 +13,7 @@ from hjb._paths.mesh import Mesh
 from hjb._paths.policies import Policy, PolicyLike, as_policy
 from hjb._paths.step_choice import choose_mesh
 from hjb._paths.workers import Tick, in_order
-from hjb._problem import Problem
+from hjb._problem import Problem, refuse_extras
 from hjb._types import Floats
 
 _BATCH = 200 * LANES
@@ -71,6 +71,7 @@ def simulate(
 
 def prepare(problem: Problem, policies: Mapping[str, Policy], steps: int | None) -> Mesh:
     """Choose the mesh. Each policy is tried here first, so that threads find it compiled."""
+    refuse_extras(problem, "the simulation")
     mesh = choose_mesh(problem, policies, steps)
     for name, policy in policies.items():
         next(Ensemble(problem, name, policy, 1).run(mesh, iter(()), 2))

@@ -221,3 +221,32 @@ def test_bad_settings_are_refused(regulator, settings, message):
 def test_paths_too_many_to_keep_are_refused(regulator):
     with pytest.raises(InputError, match=r"would take .* GB"):
         simulate(regulator, {}, paths=10**8)
+
+
+class Expanded:
+    """A guide with made-up derivatives, which has to serve without its values."""
+
+    def __init__(self, expansion):
+        self.expansion = expansion
+
+    def value(self, t, x, extrapolate):
+        return np.zeros(x.shape[1])
+
+    def contains(self, x):
+        return np.ones(x.shape[1], bool)
+
+
+def test_an_expansion_guides_as_well_as_probes(regulator, linear_feedback):
+    firm = linear_feedback(regulator, 1.2)
+    guide = Expanded(lambda t, x: 2 * firm.value(t, [1]) * np.array([x, 1 + 0 * x]))
+    result = evaluate(regulator, {"firm": firm}, guide=guide, paths=500).isel(policy=0)
+    assert abs(result.cost - result.cost_bias - firm.exact) < 3.5 * result.cost_se
+    assert result.cost_se < result.plain_cost_se / 100
+
+
+@pytest.mark.parametrize("stiffness", [0.3, 3])
+def test_any_expansion_leaves_the_mean_alone(outbreak, stiffness):
+    guide = Expanded(lambda t, x: (np.sin(9 * x), 20 * np.cos(x)))
+    problem = outbreak(sigma=stiffness, X=0.7, Y=0.3, T=0.1)
+    result = evaluate(problem, {"none": {}}, guide=guide, steps=9, paths=50_000)
+    assert abs(result.cost - 0.4) < 3.5 * result.cost_se < 0.02
