@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hjb._atomic import replacing
 from hjb._calculus import to_states
 from hjb._control import feedback
 from hjb._hamiltonian import grid_terms
@@ -18,7 +17,7 @@ from hjb._schemes.stencils import stencils_for
 from hjb._types import Floats
 from hjb._value.diagnostics import Diagnostics
 from hjb._value.field import Field
-from hjb._value.slices import NETCDF_LOCK, failing_as_os_error
+from hjb._value.opening import created
 from hjb._version import __version__
 
 if TYPE_CHECKING:
@@ -136,29 +135,25 @@ def to_xarray(problem: Problem, field: Field, diagnostics: Diagnostics) -> "xarr
 
 def write(problem: Problem, field: Field, diagnostics: Diagnostics, path: Path) -> None:
     """One saved time after another, so that memory does not grow with their number."""
-    import netCDF4
-
     chunk = [1, *field.grid.shape]
     for axis in range(1, len(chunk)):
         chunk[axis] = max(1, min(chunk[axis], _CHUNK // int(field.grid.strides[axis - 1])))
-    with replacing(path) as scratch, NETCDF_LOCK, failing_as_os_error():
-        scratch.touch()  # for the system's own error if the folder is missing or read-only
-        with netCDF4.Dataset(scratch, "w") as dataset:
-            dataset.setncatts(_attributes(problem, field, diagnostics))
-            for name, (line, labels) in _coordinates(problem, field).items():
-                dataset.createDimension(name, len(line))
-                dataset.createVariable(name, "f8", (name,), fill_value=False)[:] = line
-                dataset[name].setncatts(labels)
-            for name, labels in _variables(problem).items():
-                dataset.createVariable(
-                    name,
-                    _precision(name),
-                    dimension_names(problem),
-                    compression="zlib",
-                    complevel=1,
-                    chunksizes=chunk,
-                    fill_value=False,
-                ).setncatts(labels)
-            for index, found in enumerate(_slices(problem, field)):
-                for name, values in zip(_variables(problem), found, strict=True):
-                    dataset[name][index] = values
+    with created(path) as dataset:
+        dataset.setncatts(_attributes(problem, field, diagnostics))
+        for name, (line, labels) in _coordinates(problem, field).items():
+            dataset.createDimension(name, len(line))
+            dataset.createVariable(name, "f8", (name,), fill_value=False)[:] = line
+            dataset[name].setncatts(labels)
+        for name, labels in _variables(problem).items():
+            dataset.createVariable(
+                name,
+                _precision(name),
+                dimension_names(problem),
+                compression="zlib",
+                complevel=1,
+                chunksizes=chunk,
+                fill_value=False,
+            ).setncatts(labels)
+        for index, found in enumerate(_slices(problem, field)):
+            for name, values in zip(_variables(problem), found, strict=True):
+                dataset[name][index] = values

@@ -5,7 +5,6 @@ import math
 from pathlib import Path
 from typing import Any
 
-import netCDF4
 import numpy as np
 import pydantic
 
@@ -18,17 +17,19 @@ from hjb._value import slices
 from hjb._value.diagnostics import Diagnostics
 from hjb._value.field import Field
 from hjb._value.netcdf import FORMAT_VERSION, dimension_names
+from hjb._value.opening import NETCDF_LOCK, opened
 
 _REMEDY = "Give a file written by `hjb solve --out` or `ValueFunction.to_netcdf`."
 _FAULTS = (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError, OSError)
 
 
 def read(path: Path) -> tuple[Problem, Field, Diagnostics]:
-    with located(str(path)), slices.NETCDF_LOCK:
-        if not path.is_file():  # which also keeps the library from taking the name for a URL
+    path = path.expanduser()
+    with located(str(path)), NETCDF_LOCK:
+        if not path.is_file():
             raise InputError(f"there is no such file. {_REMEDY}")
         try:
-            dataset = netCDF4.Dataset(path.resolve())
+            dataset = opened(path)
         except OSError:
             raise InputError(f"it is not netCDF, or it is cut short. {_REMEDY}") from None
         try:
@@ -72,7 +73,8 @@ def _contents(dataset: Any, name: str) -> tuple[Problem, Field, Diagnostics]:
     orders = tuple(int(order) for order in np.atleast_1d(dataset.interpolation_orders))
     if len(orders) != len(nodes) or not all(1 <= order <= 5 for order in orders):
         raise ValueError("its interpolation orders are not from 1 to 5")
-    stored = slices.StoredSlices(dataset, name)
+    dataset["value"].set_auto_maskandscale(False)
+    stored = slices.StoredSlices(dataset["value"], name)
     values = stored.load() if 8 * count * math.prod(shape) <= slices.IN_MEMORY else stored
     field = Field(Grid(tuple(nodes), orders), times, values, diagnostics.monotone)
     return problem, field, diagnostics

@@ -1,29 +1,25 @@
-"""The values at saved times: an array if they are small, and otherwise a netCDF variable."""
+"""The values at saved times: an array if they are small, and otherwise a file."""
 
-import contextlib
 import functools
-import os
 import tempfile
-import threading
+import weakref
 from typing import Any
 
 import numpy as np
 
 from hjb._errors import InputError
 from hjb._types import Floats
+from hjb._value.opening import NETCDF_LOCK
 
 IN_MEMORY = 400_000_000  # bytes
 CACHED = 5  # a cubic in time reads four
-NETCDF_LOCK = threading.RLock()  # the HDF5 library is not thread-safe
 
 
 class StoredSlices:
     """Reads each slice from its file when it is first needed."""
 
-    def __init__(self, dataset: Any, name: str) -> None:
-        self._dataset, self._name = dataset, name
-        self._variable = dataset["value"]
-        self._variable.set_auto_maskandscale(False)
+    def __init__(self, variable: Any, name: str) -> None:
+        self._variable, self._name = variable, name
         self._read = functools.lru_cache(CACHED)(self._read_now)
 
     def __len__(self) -> int:
@@ -34,8 +30,8 @@ class StoredSlices:
             return self._read(index)
 
     def __setitem__(self, index: int, values: Floats) -> None:
-        with NETCDF_LOCK, failing_as_os_error():
-            self._variable[index] = values.reshape(self._variable.shape[1:])
+        with NETCDF_LOCK:
+            self._variable[index] = values
 
     def __reduce__(self) -> tuple[Any, ...]:
         return np.asarray, (self.load(),)  # another machine cannot see the file
@@ -56,39 +52,42 @@ class StoredSlices:
         return values
 
 
+class _Spill:
+    """Rows of numbers in a temporary file, of which nothing is left however we end."""
+
+    def __init__(self, count: int, size: int) -> None:
+        self._count, self._bytes = count, 8 * size
+        self._file = tempfile.TemporaryFile(prefix="hjb-")  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, index: int) -> Floats:
+        row = np.empty(self._bytes // 8)
+        self._file.seek(index % self._count * self._bytes)
+        self._file.readinto(row.data)
+        return row
+
+    def __setitem__(self, index: int, values: Floats) -> None:
+        try:
+            self._file.seek(index % self._count * self._bytes)
+            self._file.write(np.ascontiguousarray(values, dtype=float).data)
+            self._file.flush()
+        except OSError as error:
+            error.filename = tempfile.gettempdir()
+            raise
+
+
 Slices = Floats | StoredSlices
 
 
 def empty_slices(count: int, size: int) -> Slices:
     if 8 * count * size <= IN_MEMORY:
         return np.empty((count, size))
-    import netCDF4
-
-    handle, path = tempfile.mkstemp(prefix="hjb-", suffix=".nc")
-    os.close(handle)
-    with NETCDF_LOCK, failing_as_os_error():
-        dataset = netCDF4.Dataset(path, "w")
-        with contextlib.suppress(OSError):
-            os.unlink(path)  # it lives on while open, and nothing is left however we end
-        dataset.createDimension("elapsed", count)
-        dataset.createDimension("node", size)
-        dataset.createVariable(
-            "value", "f8", ("elapsed", "node"), contiguous=True, fill_value=False
-        )
-        return StoredSlices(dataset, "the temporary file")
+    return StoredSlices(_Spill(count, size), "the temporary file")
 
 
 def slice_bytes(count: int, size: int) -> int:
     """The memory that `count` slices take while they are written and then read."""
     return 8 * size * (count if 8 * count * size <= IN_MEMORY else CACHED)
-
-
-@contextlib.contextmanager
-def failing_as_os_error() -> Any:
-    """netCDF4 reports a full disk as a RuntimeError."""
-    try:
-        yield
-    except RuntimeError as error:
-        if not str(error).startswith("NetCDF"):
-            raise
-        raise OSError(f"{error}. The disk may be full") from None

@@ -8,6 +8,13 @@ from studies._cli.arguments import app
 from studies._cli.terminal import complain, plain_streams
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+_REMEDIES: dict[int | None, str] = {
+    **dict.fromkeys((errno.ENOSPC, errno.EDQUOT, errno.EFBIG), "Free some space"),
+    **dict.fromkeys(
+        (errno.EACCES, errno.EPERM, errno.EBUSY),
+        "Close any program that has it open, check that you may write there",
+    ),
+}
 
 
 def main() -> None:
@@ -34,9 +41,7 @@ def _explain(error: Exception) -> tuple[str, int]:
     if isinstance(error, MemoryError):
         return "the machine ran out of memory. Use fewer nodes or a smaller budget.", FAILED
     if isinstance(error, OSError):
-        # The netCDF library gives no number.
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, None)
-        remedy = "Free some space" if full else "Mend that"
+        remedy = _REMEDIES.get(error.errno, "Mend that")
         place = f"{error.filename}: " if error.filename else ""
         cause = str(error.strerror or error).rstrip(".")
         return f"{place}{cause}. Earlier results are untouched. {remedy}, and run again.", FAILED

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -23,6 +24,13 @@ def _option(flag: str, metavar: str | None, text: str) -> Any:
     return typer.Option(flag, metavar=metavar, help=text, show_default=False)
 
 
+def _out(metavar: str, text: str) -> Any:
+    def at_home(path: Path | None) -> Path | None:
+        return path and Path(os.path.expanduser(path))  # a shell leaves the ~ of --out=~/x alone
+
+    return typer.Option("--out", metavar=metavar, help=text, show_default=False, callback=at_home)
+
+
 def _argument(metavar: str, text: str) -> Any:
     return typer.Argument(metavar=metavar, help=text, show_default=False)
 
@@ -36,7 +44,7 @@ Json = Annotated[bool, _option("--json", None, "Print one JSON object and nothin
 Tol = Annotated[str | None, _option("--tol", "REL", "The relative error to aim for.")]
 Paths = Annotated[str | None, _option("--paths", "N", "How many paths to simulate.")]
 Seed = Annotated[int | None, _option("--seed", "K", "The seed of the noise (default 0).")]
-File = Annotated[Path | None, _option("--out", "F.nc", "Write the result as netCDF.")]
+File = Annotated[Path | None, _out("F.nc", "Write the result as netCDF.")]
 
 
 def _text(flag: str, metavar: str, text: str) -> tuple[Any, None]:
@@ -98,9 +106,7 @@ def _common(
 @app.command()
 def run(
     study: Annotated[str, _argument("STUDY", "A shipped study, a study file, or a model.")],
-    out: Annotated[
-        Path | None, _option("--out", "DIR", "Where to write (default STUDY-results).")
-    ] = None,
+    out: Annotated[Path | None, _out("DIR", "Where to write (default STUDY-results).")] = None,
     paths: Paths = None,
     seed: Seed = None,
     workers: Annotated[
@@ -176,7 +182,7 @@ def compare(
     path_steps: Annotated[str | None, _option("--path-steps", "N", "Time steps of a path.")] = None,
     solver: dict[str, Any],
     out: Annotated[
-        Path | None, _option("--out", "DIR", "Write tables, netCDF, figures and a report there.")
+        Path | None, _out("DIR", "Write tables, netCDF, figures and a report there.")
     ] = None,
     as_json: Json = False,
 ) -> None:

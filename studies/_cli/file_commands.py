@@ -3,6 +3,7 @@
 import json
 import os
 import shlex
+import sys
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from hjb import InputError
 from hjb._internal.common import excerpt, replacing, unknown
 from reduced_models._internal import SHIPPED as SHIPPED_MODELS
 from studies._cli import terminal
+from studies._files.folder import not_a_device
 from studies._input.shipped import SHIPPED as SHIPPED_STUDIES
 from studies._text.tables import TextTable
 
@@ -46,7 +48,9 @@ def _documents(folder: Path) -> dict[str, dict[str, Any]]:
 def new(name: str, model: str | None, study: str | None, as_json: bool) -> None:
     if not os.path.basename(name).removesuffix(".toml").strip(". ") or not name.isprintable():
         raise InputError(f"{excerpt(name)} cannot name a file. Give a name such as sir.")
-    path = Path(name if name.endswith(".toml") else f"{name}.toml")
+    path = Path(os.path.expanduser(name if name.endswith(".toml") else f"{name}.toml"))
+    if sys.platform == "win32" and not_a_device(path.name) != path.name:
+        raise InputError(f"Windows keeps the name {excerpt(name)} for a device. Choose another.")
     text = _template(path.stem, model, study)
     if os.path.lexists(path):
         raise InputError(f"{path} exists already. Move it, or choose another name.")

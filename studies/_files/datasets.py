@@ -3,14 +3,13 @@
 import json
 from pathlib import Path
 
-import netCDF4
 import numpy as np
 import xarray
 
 from hjb import Problem, __version__
-from hjb._internal.common import document_of, replacing
+from hjb._internal.common import document_of
 from hjb._internal.paths import Paths
-from hjb._internal.values import described, failing_as_os_error
+from hjb._internal.values import NETCDF_LOCK, created, described, opened
 
 FORMAT_VERSION = 1
 _LABELS = ("policy", "state", "control")  # CF wants numeric coordinates, so these get a suffix
@@ -40,13 +39,15 @@ def write(dataset: xarray.Dataset, path: Path, problem: Problem) -> None:
         key: {"_FillValue": None} | ({"zlib": True} if variable.dtype == float else {})
         for key, variable in dataset.variables.items()
     }
-    with replacing(path) as scratch, failing_as_os_error():
-        dataset.to_netcdf(scratch, engine="netcdf4", encoding=encoding)
+    with created(path) as file:
+        dataset.dump_to_store(xarray.backends.NetCDF4DataStore(file), encoding=encoding)
 
 
 def read(path: Path) -> xarray.Dataset:
     """The dataset that `write` was given."""
-    dataset = xarray.load_dataset(path, engine="netcdf4", decode_timedelta=False)
+    with NETCDF_LOCK:
+        store = xarray.backends.NetCDF4DataStore(opened(path))
+        dataset = xarray.load_dataset(store, decode_timedelta=False)
     for name in _LABELS:
         if (stored := f"{name}_name") in dataset.coords:
             labels = dataset[stored].values.astype(str)
@@ -84,7 +85,7 @@ def is_ours(path: Path) -> bool:
     try:
         if not path.is_file():
             return False
-        with netCDF4.Dataset(path.resolve()) as file:
+        with NETCDF_LOCK, opened(path) as file:
             return {"format_version", "problem"} <= set(file.ncattrs())
     except (OSError, ValueError):
         return False

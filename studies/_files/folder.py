@@ -1,7 +1,8 @@
 """A folder of results that only ever replaces files it wrote itself.
 
 A manifest holds the digest of each such file. New results are made in a hidden folder and renamed
-into place together, so a full disk or an interrupt leaves the earlier ones whole.
+into place all or not at all, so a full disk, an interrupt or a file that another program holds
+leaves the earlier ones whole.
 """
 
 import errno
@@ -11,16 +12,18 @@ import json
 import os
 import re
 import shutil
-import sys
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+
+import filelock
 
 from hjb import InputError
 from hjb._internal.common import replacing
 
 FORMAT_VERSION = 1
 HIDDEN = ".hjb-results"
+_DEVICE = re.compile(r"^(con|prn|aux|nul|(com|lpt)[0-9¹²³])(?=$|\.)", re.IGNORECASE)
 
 
 def digest(path: Path) -> str:
@@ -28,11 +31,16 @@ def digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def not_a_device(name: str) -> str:
+    """Windows takes con, aux and the like for devices, whatever their extension."""
+    return _DEVICE.sub(r"\1_", name)
+
+
 def safe_names(names: Iterable[str]) -> list[str]:
     """Distinct file names for users' names, even on a disk that ignores case."""
     taken: dict[str, str] = {}
     for name in names:
-        stem = re.sub(r"[^\w-]+", "_", name)[:50].strip("_-") or "unnamed"
+        stem = not_a_device(re.sub(r"[^\w-]+", "_", name)[:50].strip("_-") or "unnamed")
         spare = itertools.chain([stem], (f"{stem}_{number}" for number in itertools.count(2)))
         free = next(other for other in spare if other.casefold() not in taken)
         taken[free.casefold()] = free
@@ -51,19 +59,19 @@ def link(source: Path, target: Path) -> None:
 @contextmanager
 def open_folder(path: Path) -> Iterator["OutputFolder"]:
     """The folder, made if need be, and held against other runs until the block ends."""
+    path = Path(os.path.expanduser(path))  # a shell leaves the ~ of --out=~/results alone
     try:
         if (path / HIDDEN).is_symlink():
             raise OSError(errno.EEXIST, f"its {HIDDEN} is a link")
         (path / HIDDEN).mkdir(parents=True, exist_ok=True)
-        lock = (path / HIDDEN / "lock").open("a")
+        (path / HIDDEN / "lock").open("a").close()
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             raise
         raise InputError(
             f"{path} cannot be the output folder ({error.strerror}). Choose another."
         ) from None
-    with lock:
-        _hold(lock.fileno(), path)
+    with _held(path):
         folder = OutputFolder(path)
         try:
             yield folder
@@ -71,17 +79,35 @@ def open_folder(path: Path) -> Iterator["OutputFolder"]:
             shutil.rmtree(folder.scratch, ignore_errors=True)
 
 
-def _hold(descriptor: int, path: Path) -> None:
-    if sys.platform == "win32":
-        return
-    import fcntl
+@contextmanager
+def _held(path: Path) -> Iterator[None]:
+    """The system's own kind of lock, which ends with its process however that ends."""
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(filelock.FileLock(path / HIDDEN / "lock", timeout=0))
+        except filelock.Timeout:
+            message = f"another run is writing to {path}. Wait, or choose another."
+            raise InputError(message) from None
+        except (OSError, NotImplementedError):  # some network disks have no locks
+            pass
+        yield
 
+
+def _move_all(moves: list[tuple[Path, Path]], folder: Path) -> None:
+    """Rename each file or, if one cannot be, put them all back. The error names that one."""
+    done = []
     try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise InputError(f"another run is writing to {path}. Wait, or choose another.") from None
-    except OSError:  # some network disks have no locks
-        return
+        for source, target in moves:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            os.replace(source, target)
+            done.append((source, target))
+    except BaseException as error:
+        for moved_from, moved_to in reversed(done):
+            os.replace(moved_to, moved_from)
+        if isinstance(error, OSError):
+            hidden = source.is_relative_to(folder / HIDDEN)
+            error.filename, error.filename2 = str(target if hidden else source), None
+        raise
 
 
 class OutputFolder:
@@ -116,31 +142,37 @@ class OutputFolder:
         files = sorted(path for path in staged.rglob("*") if path.is_file())
         new = {path.relative_to(staged).as_posix(): [digest(path)] for path in files}
         self.check_free(new)
-        for name in new:
-            (self.path / name).parent.mkdir(parents=True, exist_ok=True)
-        warnings = [self._set_aside(name) for name in new if self._edited(name)]
-        stale = [name for name in self._ours if name not in new and not self._edited(name)]
+        present = {name: digest(self.path / name) for name in self._present()}
+        changed = [name for name in new if present.get(name) != new[name][0]]
+        edited = {name for name, found in present.items() if found not in self._ours[name]}
+        aside = {name: self._spare_name(name) for name in changed if name in edited}
+        old = [
+            name for name in present if name not in edited and (name in changed or name not in new)
+        ]
+        # Every old file leaves before a new one comes, so not even a power cut mixes the two.
+        moves = [(self.path / name, self.scratch / "earlier" / name) for name in old]
+        moves += [(self.path / name, kept) for name, kept in aside.items()]
+        moves += [(staged / name, self.path / name) for name in changed]
         # Either version of a file is ours until the renaming is over.
         self._write_manifest(self._ours | {n: self._ours.get(n, []) + new[n] for n in new})
-        for name in new:
-            os.replace(staged / name, self.path / name)
-        for name in stale:
-            (self.path / name).unlink(missing_ok=True)
+        _move_all(moves, self.path)
+        for name in old:
             with suppress(OSError):
                 (self.path / name).parent.rmdir()  # only if empty
-        self._write_manifest(new)
-        return warnings
+        with suppress(OSError):  # the wider manifest serves too
+            self._write_manifest(new)
+        return [
+            f"{self.path / name} had been changed, so it is kept as {kept.name}."
+            for name, kept in aside.items()
+        ]
 
-    def _edited(self, name: str) -> bool:
-        path = self.path / name
-        return os.path.lexists(path) and not (path.is_file() and digest(path) in self._ours[name])
+    def _present(self) -> list[str]:
+        return [name for name in self._ours if (self.path / name).is_file()]
 
-    def _set_aside(self, name: str) -> str:
+    def _spare_name(self, name: str) -> Path:
         path = self.path / name
         spare = (path.with_stem(f"{path.stem}.edited-{number}") for number in itertools.count(1))
-        kept = next(other for other in spare if not os.path.lexists(other))
-        path.rename(kept)
-        return f"{path} had been changed, so it is kept as {kept.name}."
+        return next(other for other in spare if not os.path.lexists(other))
 
     def _read_manifest(self) -> dict[str, list[str]]:
         """The files that are ours. A damaged manifest claims none."""

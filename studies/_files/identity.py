@@ -29,8 +29,9 @@ def code_digest() -> str:
     total = hashlib.sha256(json.dumps([versions()[name] for name in _LIBRARIES]).encode())
     below = [Path(str(package.__file__)).parent for package in (hjb, proxy, reduced_models)]
     for package in (*below, Path(__file__).parents[1]):
-        for path in sorted(package.rglob("*.py")):
-            total.update(path.read_bytes())
+        # Windows sorts paths without regard to case, and git gives its clones other line ends.
+        for path in sorted(package.rglob("*.py"), key=lambda path: path.parts):
+            total.update(path.read_bytes().replace(b"\r\n", b"\n"))
     return total.hexdigest()
 
 

@@ -11,6 +11,11 @@ from studies._results import Comparison, StudyResult
 
 FORMAT_VERSION = 1
 RESERVED = ("report.html", "results.json", "results.csv", "solutions.csv", "claims.csv")
+# Excel reads UTF-8 only after a byte-order mark, which `csv` takes for part of a column's name.
+_IN_ASCII = str.maketrans(
+    {"±": "+/-", "×": "x", "−": "-", "–": "-", "≤": "<=", "≥": ">=", "≈": "~", "’": "'"}
+)
+_KEYS = ("scenario", "policy")  # columns that name something in other files, and so stay as given
 
 
 def comparison_record(comparison: Comparison) -> dict[str, Any]:
@@ -99,12 +104,14 @@ def _write_csv(rows: list[dict[str, Any]], path: Path) -> None:
         writer = csv.writer(file)
         writer.writerow([*columns, "format_version"])
         writer.writerows(
-            [*(_cell(row.get(key)) for key in columns), FORMAT_VERSION] for row in rows
+            [*(_cell(key, row.get(key)) for key in columns), FORMAT_VERSION] for row in rows
         )
 
 
-def _cell(value: object) -> object:
+def _cell(column: str, value: object) -> object:
     """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
+    if isinstance(value, str) and column not in _KEYS:
+        value = value.translate(_IN_ASCII)
     if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
         return f"'{value}"
     return _finite(value)

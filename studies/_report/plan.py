@@ -7,6 +7,7 @@ from typing import Any
 from studies._figures.data import ranked
 from studies._figures.gradient import has_both_laws
 from studies._figures.kinds import KINDS
+from studies._files.folder import not_a_device
 from studies._input.policies import BUILT_IN
 from studies._results import Comparison, StudyResult
 
@@ -44,7 +45,7 @@ class _Names:
         self.taken: set[str] = set()
 
     def new(self, wish: str) -> str:
-        stem = name = re.sub(r"[^\w.-]+", "_", wish)[:60]
+        stem = name = not_a_device(re.sub(r"[^\w.-]+", "_", wish)[:60])
         count = 1
         while name.casefold() in self.taken:
             count += 1

@@ -14,6 +14,7 @@ from typing import Any
 from hjb import ComputationError, InputError
 from hjb._internal.common import excerpt
 from hjb._internal.compiling import thread_count
+from hjb._memory import memory_limit
 from studies._files.identity import code_digest
 
 MAX_WORKERS = 256
@@ -67,11 +68,19 @@ def _start_local(workers: int) -> Any:
             dashboard_address="127.0.0.1:0",
             memory_limit=None,  # the solver checks memory itself, before it starts
             silence_logs=logging.CRITICAL,
-            env={"HJB_THREADS": str(max(1, thread_count() // workers))},
+            env=_shares(workers),
         )
     finally:
         if previous is not None:
             signal.signal(signal.SIGINT, previous)
+
+
+def _shares(workers: int) -> dict[str, str]:
+    """Each local worker's part of the machine."""
+    return {
+        "HJB_THREADS": str(max(1, thread_count() // workers)),
+        "HJB_MEMORY": str(memory_limit() / workers / 1e9),
+    }
 
 
 def check_request(workers: int | None, scheduler: str | None) -> None:
