@@ -16,7 +16,7 @@ import math
 from hjb._compile.jit import clip, inline, kernel, part, smaller
 from hjb._compile.rows import LANES, call, fill
 from hjb._paths.drift import load
-from hjb._paths.walls import logistic, two_point
+from hjb._paths.walls import is_rooted, logistic, square_root, two_point
 from hjb._types import Floats, Ints
 
 REACH = 6.0  # normals are cut off here, so that a step can be known to stay in bounds
@@ -77,15 +77,17 @@ def diffuse(
         for lane in range(count if flagged else 0):
             if _is_flagged(x, moving, start + lane):
                 near_wall += 1
-                step, low, high = _along_line(work, terms, lane, bounds, quadratic, h, drawn[lane])
-                slope = 0.0
+                law = _along_line(work, terms, lane, bounds, quadratic, h, drawn[lane])
+                step, excess, slope, bend = law[0], law[3], 0.0, 0.0
                 for i in range(states):
                     here, g = work[i, lane], terms[i, lane]
                     x[i, start + lane] = _landed(here, g * step, bounds[i, 0], bounds[i, 1])
-                    slope += g * expansion[0, i, start + lane] if expansion.size else 0.0
-                surprise[start + lane] = slope * step  # of this step, only the mean is known
+                    if expansion.size:
+                        slope += g * expansion[0, i, start + lane]
+                        bend += g * g * expansion[1, i, start + lane]
+                surprise[start + lane] = slope * step + bend / 2 * excess
                 if weights.size:
-                    _chord_probes(work, terms, lane, start + lane, step, low, high, probes, weights)
+                    _chord_probes(work, terms, lane, start + lane, law, probes, weights)
     return near_wall
 
 
@@ -203,8 +205,11 @@ def _hermite_probes(
 @part
 def _along_line(
     x: Floats, terms: Floats, lane: int, bounds: Floats, quadratic: bool, h: float, normal: float
-) -> tuple[float, float, float]:
-    """The step in units of g, and a typical value on either side."""
+) -> tuple[float, float, float, float]:
+    """The step in units of g, a typical value on either side, and its square less its variance.
+
+    The last is zero where the variance is not known.
+    """
     states = len(bounds)
     back, forth, nearest, near = math.inf, math.inf, 0, math.inf
     for i in range(states):
@@ -216,15 +221,19 @@ def _along_line(
             if smaller(down, up) < near:
                 nearest, near = i, smaller(down, up)
     if near == 0:
-        return 0.0, 0.0, 0.0
+        return 0.0, 0.0, 0.0, 0.0
     side, far = (1.0, forth) if back <= forth else (-1.0, back)
     g = terms[nearest, lane]
     slope, bend = terms[states + nearest, lane] / g, terms[2 * states + nearest, lane] / (2 * g)
+    excess = 0.0
     if quadratic and near + abs(slope) + abs(bend) < math.inf:
         step, low, high = logistic(near, far, h, side * normal, side * slope, bend)
+    elif is_rooted(near, far, h, side * slope) and abs(bend) < math.inf:
+        step, low, high, variance = square_root(near, h, side * normal, side * slope, bend)
+        excess = step * step - variance
     else:
         step, low, high = two_point(near, far, h, side * normal)
-    return side * step, side * low, side * high
+    return side * step, side * low, side * high, excess
 
 
 @part
@@ -233,16 +242,22 @@ def _chord_probes(
     terms: Floats,
     lane: int,
     path: int,
-    step: float,
-    low: float,
-    high: float,
+    law: tuple[float, float, float, float],
     probes: Floats,
     weights: Floats,
 ) -> None:
-    """The step times the slope of a chord: unlike a tangent, it spans a stiff step's jump."""
+    """The step times the slope of a chord: unlike a tangent, it spans a stiff step's jump.
+
+    Where the step's variance is known, the chord is bent into a parabola.
+    """
+    step, low, high, excess = law
     for i in range(len(probes)):
         here, g = x[i, lane], terms[i, lane]
         probes[i, 0, path], probes[i, 1, path] = here + g * low, here
         probes[i, 2, path] = here + g * high
-    share = step / (high - low) if high != low else 0.0
-    weights[0, path], weights[1, path], weights[2, path] = -share, 0.0, share
+    above = step / (high - low) if high != low else 0.0
+    below = -above
+    if excess != 0.0:
+        below = (excess - high * step) / (low * (low - high))
+        above = (excess - low * step) / (high * (high - low))
+    weights[0, path], weights[1, path], weights[2, path] = below, -below - above, above

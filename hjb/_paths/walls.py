@@ -8,11 +8,50 @@ on each side, that do not depend on the random numbers.
 
 import math
 
-from hjb._compile.jit import larger, part, smaller
+from hjb._compile.jit import clip, larger, part, smaller
 from hjb._paths.randomness import further_uniform
 
 _INSIDE = 0.999  # a value function may be undefined on the wall itself
 _WHOLE_WAY = 6.0  # in log odds: near enough to a root to stand for it
+_ROOT_POWERS = (0.25, 0.6)  # an amplitude with a power of the distance in this range is a root
+_DYING = 1.5  # variance over squared distance, beyond which a path can die within the step
+_FARTHEST = 21.0  # of the exponential law's means: the chance of more is 1e-9
+
+
+@part
+def is_rooted(near: float, far: float, h: float, slope: float) -> bool:
+    """Whether the amplitude falls to zero at the near wall, and the far one is out of reach."""
+    root = _root(near, slope)
+    reach = _FARTHEST * (h / root + smaller(root, math.sqrt(h)))
+    return _ROOT_POWERS[0] < slope * near < math.inf and reach < far
+
+
+@part
+def _root(near: float, slope: float) -> float:
+    """How far off a square root with this slope would vanish."""
+    return near if slope * near < _ROOT_POWERS[1] else 0.5 / slope
+
+
+@part
+def square_root(
+    near: float, h: float, normal: float, slope: float, bend: float
+) -> tuple[float, float, float, float]:
+    """Andersen's (2008) quadratic-exponential law, and its variance.
+
+    It has the skew of square-root noise, without which too many outbreaks die out.
+    """
+    root = _root(near, slope)
+    variance = h * (1 + clip(h / 2 * (slope * slope + 2 * bend), -0.5, 0.5))
+    ratio = variance / root / root
+    if ratio <= _DYING:
+        shift = 2 / ratio - 1 + math.sqrt(2 / ratio * (2 / ratio - 1))
+        step = root * (2 * math.sqrt(shift) * normal + normal * normal - 1) / (1 + shift)
+        typical = math.sqrt(3 * variance)
+    else:
+        lives, chance = 2 / (ratio + 1), math.erfc(normal / math.sqrt(2.0)) / 2
+        step = root / lives * math.log(lives / chance) - root if chance < lives else -root
+        typical = 2 * root / lives
+    return step, -smaller(typical, _INSIDE * root), typical, variance
 
 
 @part

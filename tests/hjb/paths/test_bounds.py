@@ -105,3 +105,21 @@ def test_a_drift_through_a_bound_is_held_and_reported(scalar):
     result = evaluate(scalar((0, 2), b=-2, f=1), {"none": {}})
     assert result.states.min() == 0
     assert "pushes x through its bounds in 50.0% of steps" in result.warnings[0]
+
+
+def test_an_outbreak_dies_out_no_more_often_than_it_should():
+    """Feller's branching diffusion has a Laplace transform in closed form."""
+
+    class Exact:
+        def value(self, t, x, extrapolate=True):
+            grown = math.exp(0.25 * (20 - t))
+            return 1 - np.exp(-0.1 * grown / (1 + 0.15 * (grown - 1)) * x[0])
+
+        def contains(self, x):
+            return np.ones(x.shape[1], bool)
+
+    noise = {"W": "sqrt(0.5*I)", "V": "-sqrt(0.25*I)"}
+    state = {"initial": 3, "bounds": [0, "inf"], "drift": "0.25*I", "noise": noise}
+    document = {"horizon": 20, "states": {"I": state}, "cost": {"terminal": "1 - exp(-0.1*I)"}}
+    result = evaluate(hjb.load_problem(document), {"none": {}}, guide=Exact(), steps=96)
+    assert result.cost.item() == pytest.approx(Exact().value(0, [3]), rel=6e-4)
