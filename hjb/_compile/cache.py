@@ -14,9 +14,17 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import compiler, serialize, sigutils
+from numba.core import compiler, config, serialize, sigutils
+from numba.core.runtime import rtsys
 
 from hjb._atomic import replacing
+
+_COMPILER = [f"hjb._compile.{name}" for name in ("jit", "pipeline", "lowering", "linking")]
+# Those of numba's settings that change the code. A run with NUMBA_OPT=0 must not slow later ones.
+_SETTINGS = (
+    *("OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "BOUNDSCHECK"),
+    *("DEBUGINFO_DEFAULT", "USING_SVML", "ENABLE_PROFILING"),
+)
 
 
 def cache_folder() -> Path:
@@ -41,39 +49,47 @@ def module_digest(name: str) -> str:
     return digest.hexdigest()
 
 
+def path_for(label: str, key: object, codegen: Any) -> Path:
+    """Where code lies that was compiled from `key`, for this processor and with these settings."""
+    settings = [repr(getattr(config, name, None)) for name in _SETTINGS]
+    whole = (key, settings, codegen.magic_tuple(), numba.__version__, sys.version)
+    return cache_folder() / f"{label}-{hashlib.sha256(repr(whole).encode()).hexdigest()[:32]}.bin"
+
+
+def load(path: Path) -> Any:
+    """What `save` was given, or None if the file is absent or damaged."""
+    with contextlib.suppress(OSError):
+        stored = path.read_bytes()
+        if hashlib.sha256(stored[32:]).digest() == stored[:32]:
+            return pickle.loads(stored[32:])
+    return None
+
+
+def save(path: Path, contents: Any) -> None:
+    payload = serialize.dumps(contents)
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+        with replacing(path) as scratch:
+            scratch.write_bytes(hashlib.sha256(payload).digest() + payload)
+
+
 class DiskCache:
     """What a numba dispatcher asks of its cache."""
 
     cache_path = None
 
-    def __init__(self, module: str, function: str, digest: str | None = None) -> None:
-        self.module, self.function, self.digest = module, function, digest
+    def __init__(self, module: str, function: str) -> None:
+        self.module, self.function = module, function
 
-    def _path(self, signature: Any, codegen: Any) -> Path:
+    def path(self, signature: Any, codegen: Any) -> Path:
         arguments, _ = sigutils.normalize_signature(signature)
-        key = (
-            self.digest or module_digest(self.module),
-            module_digest("hjb._compile.jit"),
-            str(arguments),
-            codegen.magic_tuple(),
-            numba.__version__,
-            sys.version,
-        )
-        name = hashlib.sha256(repr(key).encode()).hexdigest()[:32]
-        return cache_folder() / f"{self.function}-{name}.bin"
+        digests = [module_digest(name) for name in (self.module, *_COMPILER)]
+        return path_for(self.function, (digests, str(arguments)), codegen)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
-        with contextlib.suppress(OSError):
-            stored = self._path(signature, context.codegen()).read_bytes()
-            if hashlib.sha256(stored[32:]).digest() == stored[:32]:
-                return compiler.CompileResult._rebuild(context, *pickle.loads(stored[32:]))
-        return None
+        rtsys.initialize(context)  # all of `context.refresh` that compiled code can need
+        stored = load(self.path(signature, context.codegen()))
+        return stored and compiler.CompileResult._rebuild(context, *stored)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        payload = serialize.dumps(compiled._reduce())
-        path = self._path(signature, compiled.codegen)
-        with contextlib.suppress(OSError):
-            path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
-            with replacing(path) as scratch:
-                scratch.write_bytes(hashlib.sha256(payload).digest() + payload)
+        save(self.path(signature, compiled.codegen), compiled._reduce())

@@ -10,7 +10,8 @@ from typing import Any
 import numba
 
 from hjb._compile.cache import DiskCache
-from hjb._compile.linking import PartCompiler
+from hjb._compile.pipeline import KernelCompiler, PartCompiler
+from hjb._errors import InputError
 
 # Full fastmath would assume that NaN never occurs, and kernels have to detect it.
 OPTIONS = {
@@ -21,15 +22,32 @@ OPTIONS = {
 _INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": PartCompiler}
 
 
+class _Disabled:
+    """Stands in for a kernel while numba is switched off, so that all else still works."""
+
+    def __call__(self, *arguments: Any) -> None:
+        raise InputError(
+            "NUMBA_DISABLE_JIT is set, and hjb's loops run only when compiled. Unset it."
+        )
+
+    compile = __call__
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls, and keep it on disk."""
-    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+    if numba.config.DISABLE_JIT:
+        return _Disabled()
+    dispatcher = numba.njit(
+        nogil=True, no_cfunc_wrapper=True, pipeline_class=KernelCompiler, **OPTIONS
+    )(function)
     dispatcher._cache = DiskCache(function.__module__, function.__name__)
     return dispatcher
 
 
 def part(function: Callable[..., Any]) -> Any:
     """Compile a loop that only kernels call."""
+    if numba.config.DISABLE_JIT:
+        return function
     dispatcher = numba.njit(**_INNER, **OPTIONS)(function)
     template = dispatcher.get_call_template
 

@@ -8,11 +8,11 @@ from types import SimpleNamespace
 from typing import Any
 
 import numba
-from numba.core import codegen, compiler
+from numba.core import codegen
 from numba.extending import intrinsic
 
 
-class _LinkedOnly(codegen.JITCodeLibrary):
+class LinkedOnly(codegen.JITCodeLibrary):
     """Code that is optimised and emitted only as a part of the kernels that call it."""
 
     def _optimize_final_module(self) -> None:
@@ -28,12 +28,6 @@ class _LinkedOnly(codegen.JITCodeLibrary):
     @property
     def codegen(self) -> Any:
         return SimpleNamespace(set_env=lambda *_: None) if self._finalized else self._codegen
-
-
-class PartCompiler(compiler.Compiler):
-    def compile_extra(self, function: Any) -> Any:
-        self.state.library = _LinkedOnly(self.state.targetctx.codegen(), function.__name__)
-        return super().compile_extra(function)
 
 
 def address_of(kernel: Any, *example: Any) -> int:

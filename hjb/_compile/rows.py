@@ -5,41 +5,21 @@ points. A row function reads the rows of one block and writes those of another. 
 generated source is a loop of arithmetic, and kernels are compiled once for all models.
 """
 
-import hashlib
-import math
-import sys
-import types
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import sympy
 from llvmlite import ir
 from numba import types as numba_types
-from numba.core.ccallback import CFunc
-from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
-from hjb._compile.cache import DiskCache
-from hjb._compile.jit import OPTIONS, inline, larger, part, smaller
-from hjb._printing import to_text
+from hjb._compile.jit import part
+from hjb._compile.row_functions import address_of_rows
 from hjb._problem import Problem, remembered
 from hjb._types import Expr, Floats
 
 LANES = 128
 WIDTH = LANES + 8  # not a power of two, so that rows do not compete for cache sets
-
-_POINTER = numba_types.CPointer(numba_types.float64)
-_SIGNATURE = ((_POINTER, _POINTER, _POINTER, numba_types.intp), numba_types.void)
-
-
-@inline
-def _step(value: float) -> float:
-    return 0.5 * (value > 0.0) + 0.5 * (value >= 0.0)
-
-
-_FUNCTIONS = {name: getattr(math, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh")}
-_FUNCTIONS |= {"min": smaller, "max": larger, "step": _step}
 
 
 def block(rows: int) -> Floats:
@@ -75,47 +55,7 @@ def row_function(
     constants = {symbol: index for index, symbol in enumerate(problem.constant_symbols)}
     first_extra = len(constants) + 2 * len(problem.controls)
     constants |= {symbol: index for index, symbol in enumerate(extra_constants, first_extra)}
-    return _compiled(_source(inputs, outputs, constants))
-
-
-def _source(inputs: Sequence[Expr], outputs: Sequence[Expr], constants: dict[Expr, int]) -> str:
-    # Renaming first keeps users' text out, and makes the order of terms the same in every process.
-    renamed = {symbol: sympy.Symbol(f"c{index}") for symbol, index in constants.items()}
-    renamed |= {symbol: sympy.Symbol(f"a{row}") for row, symbol in enumerate(inputs)}
-    plain = [sympy.S(output).xreplace(renamed) for output in outputs]
-    used = set().union(*(output.free_symbols for output in plain))
-    assert used <= set(renamed.values()), f"not inputs: {used - set(renamed.values())}"
-    before = [f"c{i} = constants[{i}]" for i in constants.values() if sympy.Symbol(f"c{i}") in used]
-    varying = {renamed[symbol] for symbol in inputs} & used
-    loop = [
-        f"a{row} = source[lane + {row * WIDTH}]"
-        for row, symbol in enumerate(inputs)
-        if renamed[symbol] in varying
-    ]
-    shared, results = sympy.cse(plain, sympy.numbered_symbols("s"))
-    for symbol, value in shared:
-        loop.append(f"{symbol} = {to_text(value)}")
-    loop += [f"target[lane + {row * WIDTH}] = {to_text(r)}" for row, r in enumerate(results)]
-    lines = [*before, "for lane in range(count):", *(f"    {line}" for line in loop or ["pass"])]
-    return "def rows(source, target, constants, count):\n" + "".join(f"    {x}\n" for x in lines)
-
-
-def _compiled(source: str) -> int:
-    digest = hashlib.sha256(source.encode()).hexdigest()
-    name = f"hjb_rows_{digest[:24]}"
-    if name not in sys.modules:
-        module = types.ModuleType(name)
-        vars(module).update(_FUNCTIONS)
-        exec(source, vars(module))  # only numbers, our own names and arithmetic: see `_source`
-        function: Any = CFunc(module.rows, _SIGNATURE, locals={}, options=dict(OPTIONS))
-        function._cache = DiskCache(name, "rows", digest)
-        vars(module)["compiled"] = function
-        sys.modules.setdefault(name, module)  # numba looks it up when it loads cached code
-    function = sys.modules[name].compiled
-    with global_compiler_lock:  # two threads may ask for the same function
-        if function.address is None:
-            function.compile()
-    return int(function.address)
+    return address_of_rows(inputs, outputs, constants, WIDTH)
 
 
 @intrinsic

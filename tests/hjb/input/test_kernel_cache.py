@@ -30,11 +30,11 @@ print(run(row_function(problem, problem.x, problem.drift), work, problem.constan
 
 @pytest.fixture
 def start(tmp_path):
-    def started(cache, k=2, added=0):
+    def started(cache, k=2, added=0, **variables):
         script = tmp_path / f"adds_{added}.py"
         if not script.exists():
             script.write_text(SCRIPT.format(added=added))
-        environment = os.environ | {"HJB_CACHE_DIR": str(cache)}
+        environment = os.environ | {"HJB_CACHE_DIR": str(cache)} | variables
         command = [sys.executable, script, str(k)]
         return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True)
 
@@ -77,3 +77,18 @@ def test_a_cache_that_cannot_be_written(start, tmp_path):
     # A folder under a file refuses even the superuser, who would ignore a read-only one.
     (tmp_path / "file").touch()
     assert answer(start(tmp_path / "file" / "cache")) == 14
+
+
+def test_unoptimised_code_is_kept_apart(start, tmp_path):
+    assert answer(start(tmp_path / "cache", NUMBA_OPT="0")) == 14
+    slow = set(stamps(tmp_path / "cache"))
+    assert answer(start(tmp_path / "cache")) == 14
+    assert len(set(stamps(tmp_path / "cache")) - slow) == 2
+
+
+def test_switching_numba_off_is_explained():
+    command = [sys.executable, "-c", "from studies._cli import main; main()", "pontryagin", "svir"]
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert done.returncode == 2
+    assert done.stderr.startswith("Error: NUMBA_DISABLE_JIT is set")
