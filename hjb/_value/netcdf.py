@@ -4,7 +4,7 @@ import dataclasses
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,7 +17,18 @@ from hjb._schemes.stencils import stencils_for
 from hjb._types import Floats
 from hjb._value.diagnostics import Diagnostics
 from hjb._value.field import Field
+from hjb._value.labels import (
+    Attributes,
+    Labelled,
+    described,
+    free_names,
+    quantities,
+    states_at_nodes,
+    with_formula,
+)
 from hjb._value.opening import created
+from hjb._value.rounding import derived_bits, in_single
+from hjb._value.view import View
 from hjb._version import __version__
 
 if TYPE_CHECKING:
@@ -25,49 +36,21 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 _CHUNK = 1 << 19  # values in one compressed piece of a file
-_KNOWN_UNITS = {"1", "percent", "%", "m", "km", "g", "kg", "mg", "L", "mol", "K", "s", "rad"} | {
-    f"{unit}{plural}"
-    for unit in ("second", "minute", "hour", "day", "week", "month", "year")
-    for plural in ("", "s")
-}
-Attributes = dict[str, Any]
-
-
-def described(name: str, units: str) -> Attributes:
-    """CF takes only physical units. Others, such as "people", are counts and go in the name."""
-    if units in _KNOWN_UNITS:
-        return {"long_name": name, "units": units}
-    return {"long_name": f"{name} ({units})" if units else name, "units": "1"}
 
 
 def dimension_names(problem: Problem) -> list[str]:
     """The axes' own names, with an underscore added to any that a variable has taken."""
-    names = [axis.name for axis in problem.coordinates]
-    taken = {"elapsed", *_variables(problem)}
-    for index, name in enumerate(names):
-        while name in taken or name in names[:index]:
-            name = names[index] = f"{name}_"
-    return ["elapsed", *names]
+    taken = ["elapsed", *quantities(problem, problem.coordinates)]
+    return ["elapsed", *free_names((axis.name for axis in problem.coordinates), taken).values()]
 
 
-def _coordinates(problem: Problem, field: Field) -> dict[str, tuple[Floats, Attributes]]:
+def _coordinates(problem: Problem, field: Field) -> dict[str, Labelled]:
+    """The dimensions' own, and then the states as CF's auxiliary coordinates."""
     labels = [described("time since the start", problem.file.time_units)]
-    labels += [described(axis.label or axis.name, axis.units) for axis in problem.coordinates]
-    lines = zip([field.times, *field.grid.nodes], labels, strict=True)
-    return dict(zip(dimension_names(problem), lines, strict=True))
-
-
-def _variables(problem: Problem) -> dict[str, Attributes]:
-    cost = problem.file.cost
-    variables = {"value": described(f"expected {cost.label or 'cost'} to go", cost.units)}
-    for axis in problem.coordinates:
-        units = f"{cost.units or 'value'} per {axis.units or 'unit'}"
-        variables[f"gradient_{axis.name}"] = described(f"slope of value along {axis.name}", units)
-    for control in problem.controls:
-        variables[f"control_{control.name}"] = described(
-            control.label or control.name, control.units
-        )
-    return variables
+    labels += [with_formula(problem, axis, axis.value) for axis in problem.coordinates]
+    lines = dict(zip(dimension_names(problem), [field.times, *field.grid.nodes], strict=True))
+    own = {name: ((name,), lines[name], each) for name, each in zip(lines, labels, strict=True)}
+    return own | states_at_nodes(problem, lines, quantities(problem, problem.coordinates))
 
 
 def _attributes(problem: Problem, field: Field, diagnostics: Diagnostics) -> Attributes:
@@ -87,8 +70,10 @@ def _attributes(problem: Problem, field: Field, diagnostics: Diagnostics) -> Att
     }
 
 
-def _slices(problem: Problem, field: Field) -> Iterator[list[Floats]]:
+def _slices(problem: Problem, field: Field, diagnostics: Diagnostics) -> Iterator[list[np.ndarray]]:
     """At each saved time, the variables in order."""
+    initial = View(field, problem).value(0.0, problem.initial[:, None])[0]
+    bits = derived_bits(field, sum(diagnostics.errors.values()) / (abs(initial) + 1e-300))
     grid, rule = field.grid, feedback(problem, grid_terms(problem))
     stencils = stencils_for(grid, rule, field.monotone, 0)
     states = [(nodes, to_states(problem, points)) for nodes, points in grid.chunks()]
@@ -109,7 +94,8 @@ def _slices(problem: Problem, field: Field) -> Iterator[list[Floats]]:
         for nodes, x in states:
             steered = [slopes[axis][nodes] for axis in rule.axes]
             controls[:, nodes] = rule(t, x, steered or 0.0, [bend[nodes] for bend in bends] or 0.0)
-        yield [array.reshape(grid.shape) for array in (values, *slopes, *controls)]
+        derived = [in_single(array, bits) for array in (*slopes, *controls)]
+        yield [array.reshape(grid.shape) for array in (values, *derived)]
 
 
 def _precision(name: str) -> str:
@@ -120,15 +106,15 @@ def _precision(name: str) -> str:
 def to_xarray(problem: Problem, field: Field, diagnostics: Diagnostics) -> "xarray.Dataset":
     import xarray
 
-    dimensions, variables = dimension_names(problem), _variables(problem)
+    dimensions, variables = dimension_names(problem), quantities(problem, problem.coordinates)
     shape = (len(field.times), *field.grid.shape)
     arrays = {name: np.empty(shape, _precision(name)) for name in variables}
-    for index, found in enumerate(_slices(problem, field)):
+    for index, found in enumerate(_slices(problem, field, diagnostics)):
         for array, values in zip(arrays.values(), found, strict=True):
             array[index] = values
     return xarray.Dataset(
         {name: (dimensions, arrays[name], labels) for name, labels in variables.items()},
-        {name: (name, *line) for name, line in _coordinates(problem, field).items()},
+        _coordinates(problem, field),
         _attributes(problem, field, diagnostics),
     )
 
@@ -138,22 +124,26 @@ def write(problem: Problem, field: Field, diagnostics: Diagnostics, path: Path) 
     chunk = [1, *field.grid.shape]
     for axis in range(1, len(chunk)):
         chunk[axis] = max(1, min(chunk[axis], _CHUNK // int(field.grid.strides[axis - 1])))
+    dimensions, variables = dimension_names(problem), quantities(problem, problem.coordinates)
+    coordinates = _coordinates(problem, field)
+    auxiliary = " ".join(name for name in coordinates if name not in dimensions)
     with created(path) as dataset:
         dataset.setncatts(_attributes(problem, field, diagnostics))
-        for name, (line, labels) in _coordinates(problem, field).items():
-            dataset.createDimension(name, len(line))
-            dataset.createVariable(name, "f8", (name,), fill_value=False)[:] = line
+        for name, (over, values, labels) in coordinates.items():
+            if name in dimensions:
+                dataset.createDimension(name, len(values))
+            dataset.createVariable(name, values.dtype, over, fill_value=False)[:] = values
             dataset[name].setncatts(labels)
-        for name, labels in _variables(problem).items():
+        for name, labels in variables.items():
             dataset.createVariable(
                 name,
                 _precision(name),
-                dimension_names(problem),
+                dimensions,
                 compression="zlib",
                 complevel=1,
                 chunksizes=chunk,
                 fill_value=False,
-            ).setncatts(labels)
-        for index, found in enumerate(_slices(problem, field)):
-            for name, values in zip(_variables(problem), found, strict=True):
+            ).setncatts(labels | ({"coordinates": auxiliary} if auxiliary else {}))
+        for index, found in enumerate(_slices(problem, field, diagnostics)):
+            for name, values in zip(variables, found, strict=True):
                 dataset[name][index] = values

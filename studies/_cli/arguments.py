@@ -194,6 +194,30 @@ def compare(
     study_commands.compare(model, settings, policy or [], out, as_json)
 
 
+@app.command()
+def export(
+    source: Annotated[Path, _argument("VALUE.nc", "A value function that hjb wrote.")],
+    over: Annotated[
+        list[str],
+        _option(
+            "--over",
+            "X=LOW:HIGH:COUNT",
+            "A state, or t, and its points; add :log to space them by ratios. Repeats.",
+        ),
+    ],
+    out: Annotated[Path, _out("FILE", "The file to write, ending in .nc or .csv.")],
+    at: Annotated[
+        list[str] | None,
+        _option("--at", "M=1e4", "Hold a state, or t, here; others are as at first. Repeats."),
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Write a value function, its gradient and its policy on a grid of your own."""
+    from studies._cli import export_command
+
+    export_command.export(source, over, at or [], out, as_json)
+
+
 @app.command("list")
 def list_shipped(as_json: Json = False) -> None:
     """List the shipped models and studies."""

@@ -1,6 +1,5 @@
 """`hjb solve`, `hjb pontryagin` and `hjb show`."""
 
-import os
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -32,7 +31,7 @@ def solve(
 ) -> None:
     model = parsing.model(source, settings.set)
     points = [_point(model.problem, text) for text in at]
-    _check_target(out)
+    parsing.check_target(out)
     with terminal.progress_bar() as bar:
         if policy:
             chosen = _policy(model, settings, policy, bar)
@@ -136,7 +135,7 @@ def _on_solve(model: Model, value: hjb.ValueFunction, reduction: str) -> list[Bl
 
 def pontryagin(source: str, settings: Settings, out: Path | None, as_json: bool) -> None:
     problem = parsing.model(source, settings.set).problem
-    _check_target(out)
+    parsing.check_target(out)
     accuracy = {"tol": settings.tol} if settings.tol else {}
     with terminal.progress_bar() as bar:
         optimum = proxy.solve(problem, progress=bar, **accuracy)  # type: ignore[arg-type]
@@ -181,21 +180,3 @@ def show(source: str, settings: Settings, latex: bool, as_json: bool) -> None:
         terminal.print_json({"name": model.problem.name, "latex" if latex else "text": text})
     else:
         terminal.say(text)
-
-
-def _check_target(path: Path | None) -> None:
-    """Before the work: that `path` can be written, and is not somebody else's file."""
-    if path is None:
-        return
-    if not os.path.isdir(path.parent) or not os.access(path.parent, os.W_OK):
-        raise InputError(
-            f"--out: {path.parent} is not a folder that can be written. Make it first."
-        )
-    if os.path.lexists(path) and not (path.is_file() and path.stat().st_size == 0):
-        from studies._files.datasets import is_ours
-
-        if not is_ours(path):
-            raise InputError(
-                f"--out: {path} exists, and is not a netCDF file that hjb wrote. "
-                "Move it, or give another name ending in .nc."
-            )

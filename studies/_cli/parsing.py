@@ -1,5 +1,6 @@
 """From the text of options to checked settings."""
 
+import os
 import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -67,3 +68,21 @@ def settings(values: list[str] | None, keys: dict[str, Any]) -> Settings:
     except InputError as error:  # it starts with the key, and perhaps an index
         key, rest = re.split(r"(?:\.\d+)? ", str(error), maxsplit=1)
         raise InputError(f"--{key.replace('_', '-')} {rest}") from None
+
+
+def check_target(path: Path | None) -> None:
+    """Before the work: that `path` can be written, and is not somebody else's file."""
+    if path is None:
+        return
+    if not os.path.isdir(path.parent) or not os.access(path.parent, os.W_OK):
+        raise InputError(
+            f"--out: {path.parent} is not a folder that can be written. Make it first."
+        )
+    if os.path.lexists(path) and not (path.is_file() and path.stat().st_size == 0):
+        from studies._files.datasets import is_ours
+
+        if not is_ours(path):
+            raise InputError(
+                f"--out: {path} exists, and is not such a file as hjb writes. "
+                "Move it, or give another name."
+            )

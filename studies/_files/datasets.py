@@ -7,7 +7,7 @@ import numpy as np
 import xarray
 
 from hjb import Problem, __version__
-from hjb._internal.common import document_of
+from hjb._internal.common import document_of, replacing
 from hjb._internal.paths import Paths
 from hjb._internal.values import NETCDF_LOCK, created, described, opened
 
@@ -39,6 +39,23 @@ def write(dataset: xarray.Dataset, path: Path, problem: Problem) -> None:
         key: {"_FillValue": None} | ({"zlib": True} if variable.dtype == float else {})
         for key, variable in dataset.variables.items()
     }
+    _store(dataset, path, encoding)
+
+
+def write_export(dataset: xarray.Dataset, path: Path) -> None:
+    """From `ValueFunction.export`: as netCDF, or as CSV with a row for each time and point."""
+    if path.suffix.lower() == ".csv":
+        columns = [*dataset.coords, *dataset.data_vars]
+        table = dataset.to_dataframe(list(dataset["value"].dims)).reset_index()[columns]
+        table.insert(len(columns), "format_version", dataset.format_version, allow_duplicates=True)
+        with replacing(path) as scratch:
+            table.to_csv(scratch, index=False, compression=None)
+        return
+    encoding: dict = {key: {"_FillValue": None} for key in dataset.coords}
+    _store(dataset, path, encoding | {key: {"zlib": True} for key in dataset.data_vars})
+
+
+def _store(dataset: xarray.Dataset, path: Path, encoding: dict) -> None:
     with created(path) as file:
         dataset.dump_to_store(xarray.backends.NetCDF4DataStore(file), encoding=encoding)
 
@@ -85,6 +102,11 @@ def is_ours(path: Path) -> bool:
     try:
         if not path.is_file():
             return False
+        if path.suffix.lower() == ".csv":
+            with path.open("rb") as table:
+                header = table.readline(100_000).rstrip()
+            if header.startswith(b"elapsed,") and header.endswith(b",format_version"):
+                return True
         with NETCDF_LOCK, opened(path) as file:
             return {"format_version", "problem"} <= set(file.ncattrs())
     except (OSError, ValueError):

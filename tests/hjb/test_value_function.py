@@ -12,7 +12,7 @@ import pytest
 import xarray
 
 import hjb
-from hjb._value import netcdf, slices
+from hjb._value import netcdf, rounding, slices
 
 FORMATS = Path(__file__).parent / "formats"
 
@@ -90,6 +90,36 @@ def test_plain_xarray_reads_what_to_xarray_gives(regulator, stored):
         exact = -np.tanh(1 - data["elapsed"]) * data["T"]
         assert abs(data["control_u"] - exact).max() < 1e-5
         assert abs(data["gradient_T"] + 2 * exact).max() < 1e-5
+
+
+def test_axes_of_its_own_carry_their_formulas_and_the_states(make_problem, tmp_path):
+    states = {name: {"initial": 1, "drift": f"-{name}"} for name in ("X", "Y")}
+    axes = {
+        "n": {"value": "X + Y", "range": [0.5, 3]},
+        "p": {"value": "Y/(X + Y)", "range": [0, 1]},
+    }
+    value = hjb.solve(make_problem(states, terminal="X + 3*Y", axes=axes), nodes=9)
+    value.to_netcdf(tmp_path / "value.nc")
+    data = xarray.load_dataset(tmp_path / "value.nc")
+    xarray.testing.assert_identical(data, value.to_xarray())
+    assert (data["p"].formula, data["p"].long_name) == ("Y/(X + Y)", "p = Y/(X + Y)")
+    assert data["value"]["X"].dims == ("n", "p")
+    assert abs(data["value"][-1] - data["X"] - 3 * data["Y"]).max() < 1e-12
+
+
+def test_rounding_shrinks_the_file_and_hardly_moves_a_slope(regulator, stored, monkeypatch):
+    monkeypatch.setattr(rounding, "_WORTHWHILE", 0)
+    value = pickle.loads(pickle.dumps(regulator))
+    rounding.round_values(value._field, 1e-3)
+    value.to_netcdf(stored.with_name("rounded.nc"))
+    again = hjb.open_value_function(stored.with_name("rounded.nc"))
+    assert stored.with_name("rounded.nc").stat().st_size < 0.8 * stored.stat().st_size
+    assert np.array_equal(again._field.slices, value._field.slices)
+    exact, rounded = (each.to_xarray()["value"] for each in (regulator, again))
+    assert (abs(rounded - exact) <= 1e-6 * abs(exact)).all()
+    assert (abs((rounded - exact).diff("T")) <= abs(exact.diff("T")) / 4000 + 1e-11).all()
+    numbers = np.random.default_rng(0).normal(size=1000) * 1e6
+    assert 2.0**-10 < abs(rounding.in_single(numbers, 8) / numbers - 1).max() <= 2.0**-9
 
 
 def test_the_file_passes_the_cf_checker(stored, tmp_path):

@@ -1,0 +1,112 @@
+"""A value function on a grid of the user's own, in the full model's states."""
+
+import json
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hjb._errors import InputError, excerpt, unknown
+from hjb._input.expressions import normalise
+from hjb._memory import check_fits
+from hjb._problem import Problem, document_of
+from hjb._types import Floats
+from hjb._value.labels import described, free_names, quantities
+from hjb._version import __version__
+
+if TYPE_CHECKING:
+    import xarray
+
+    from hjb._value.function import ValueFunction
+
+FORMAT_VERSION = 1
+_AT_ONCE = 100_000  # points in one query, which bounds its working memory
+
+
+def export(
+    value: "ValueFunction", over: Mapping[str, ArrayLike], at: Mapping[str, float] | None
+) -> "xarray.Dataset":
+    import xarray
+
+    problem = value.full_problem
+    lines, fixed = _checked(problem, "over", over, 1), _checked(problem, "at", at or {}, 0)
+    if both := lines.keys() & fixed.keys():
+        raise InputError(f"{both.pop()} is in both `over` and `at`. Keep one.")
+    times = np.ravel(lines.pop("t") if "t" in lines else fixed.pop("t", value.times))
+    held = dict(zip(problem.state_names, problem.initial, strict=True)) | fixed
+    variables = quantities(problem, problem.states)
+    shape = [len(times), *map(len, lines.values())]
+    check_fits(16 * math.prod(shape) * len(variables) + 8 * len(held) * math.prod(shape[1:]), shape)
+    places = held | dict(zip(lines, np.meshgrid(*lines.values(), indexing="ij"), strict=True))
+    points = np.reshape(np.broadcast_arrays(*places.values()), (len(held), -1))
+    table = np.full((len(variables), len(times), points.shape[1]), np.nan)
+    for index, t in enumerate(times.tolist()):
+        for first in range(0, points.shape[1], _AT_ONCE):
+            some = slice(first, first + _AT_ONCE)
+            _fill(value, t, points[:, some], table[:, index, some])
+
+    names = free_names(problem.state_names, ["elapsed", *variables])
+    dimensions = ["elapsed", *(names[name] for name in lines)]
+    coordinates: dict[str, tuple] = {
+        "elapsed": ("elapsed", times, described("time since the start", problem.file.time_units))
+    }
+    for state in problem.states:
+        name, labels = names[state.name], described(state.label or state.name, state.units)
+        line = lines.get(state.name)
+        coordinates[name] = ((), held[state.name], labels) if line is None else (name, line, labels)
+    columns = zip(variables.items(), table, strict=True)
+    return xarray.Dataset(
+        {name: (dimensions, found.reshape(shape), labels) for (name, labels), found in columns},
+        coordinates,
+        _attributes(value),
+    )
+
+
+def _checked(problem: Problem, key: str, given: Mapping, dimensions: int) -> dict[str, Floats]:
+    if not isinstance(given, Mapping):
+        raise InputError(f"{key} is {excerpt(given)}. Give it by state: {{name: values}}.")
+    found = {}
+    for text, values in given.items():
+        if (name := normalise(str(text))) not in [*problem.state_names, "t"]:
+            raise InputError(f"{key}: {unknown('state', name, [*problem.state_names, 't'])}")
+        try:
+            array = np.array(values, dtype=float)
+        except (TypeError, ValueError):
+            array = np.zeros(0)
+        good = array.ndim == dimensions and array.size and np.isfinite(array).all()
+        if not good or np.any(np.diff(array.ravel()) <= 0):
+            wanted = "a list of increasing numbers" if dimensions else "one number"
+            raise InputError(f"{key}: {name} is {excerpt(values)}. Give {wanted}.")
+        found[name] = array
+    return found
+
+
+def _fill(value: "ValueFunction", t: float, points: Floats, rows: Floats) -> None:
+    lower, upper = value.full_problem.state_bounds.T[:, :, None]
+    covered = value.contains(points, t) & np.all((points >= lower) & (points <= upper), axis=0)
+    if covered.any():
+        x = points[:, covered]
+        found = np.vstack([value.value(t, x), value.gradient(t, x), value.control(t, x)])
+        # An infinite value is a point from which the constraints cannot be kept.
+        rows[:, covered] = np.where(np.isfinite(found) & np.isfinite(found[0]), found, np.nan)
+
+
+def _attributes(value: "ValueFunction") -> dict[str, object]:
+    reduced = " It comes from a reduction, whose own error is not in that estimate."
+    return {
+        "Conventions": "CF-1.11",
+        "title": f"Value function of {value.full_problem.name}",
+        "history": f"Exported with hjb {__version__}",
+        "comment": (
+            "Points that the solution does not cover, or that are infeasible, are missing. "
+            "error_estimate is the absolute error of the value at elapsed = 0 and the initial "
+            "state. Other points, the gradient and the controls have no estimate."
+            + reduced
+            * bool(value.problem.origin)
+        ),
+        "format_version": np.int32(FORMAT_VERSION),
+        "error_estimate": value.error_estimate,
+        "problem": json.dumps(document_of(value.full_problem)),
+    }

@@ -1,0 +1,54 @@
+"""Clearing the bits that lie far below a solution's error, which no file can compress."""
+
+import math
+
+import numpy as np
+
+from hjb._types import Floats
+from hjb._value.field import Field
+
+_WORTHWHILE = 1_000_000  # values; a file of fewer is small anyway
+_OF_A_CELL = 2.0**-12  # of the least change to a neighbouring node, so that slopes hardly move
+_OF_THE_ERROR = 2.0**-10
+_FINEST = 2.0**-40  # of the value: differences below this are the solver's own rounding
+_FEWEST_BITS = 8  # of a gradient or a control: 0.2%, for a value known to 0.1% or worse
+_SLOPES_LOSE = 2  # bits, at the least, against the value that they derive from
+
+
+def round_values(field: Field, relative_error: float) -> None:
+    """In place, so that the file and the function in memory stay identical."""
+    if len(field.times) * field.grid.size < _WORTHWHILE or not relative_error < 1:
+        return
+    coarsest = max(_OF_THE_ERROR * min(relative_error, 1e-3), _FINEST)
+    for index in range(len(field.times)):
+        values = field.slices[index].reshape(field.grid.shape)
+        size = abs(values)
+        step = np.clip(_OF_A_CELL * _least_change(values), _FINEST * size, coarsest * size)
+        # Clearing all but the exponent leaves the power of two below.
+        step = (np.maximum(step, 1e-300).view(np.int64) >> 52 << 52).view(float)
+        field.slices[index] = (np.rint(values / step) * step).ravel()
+
+
+def _least_change(values: Floats) -> Floats:
+    least = np.full(values.shape, np.inf)
+    for axis in range(values.ndim):
+        change, lines = (np.moveaxis(a, axis, 0) for a in (abs(np.diff(values, axis=axis)), least))
+        np.minimum(lines[1:], change, out=lines[1:])
+        np.minimum(lines[:-1], change, out=lines[:-1])
+    return least
+
+
+def derived_bits(field: Field, relative_error: float) -> int:
+    """The binary digits that a file keeps of the gradient and the controls, of single's 23."""
+    if len(field.times) * field.grid.size < _WORTHWHILE or not 0 < relative_error < math.inf:
+        return 23
+    return min(max(math.ceil(-math.log2(relative_error)) - _SLOPES_LOSE, _FEWEST_BITS), 23)
+
+
+def in_single(values: Floats, bits: int) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        single = values.astype(np.float32)
+    if bits >= 23:
+        return single
+    rounded = (single.view(np.uint32) + (1 << 22 - bits)) >> 23 - bits << 23 - bits
+    return rounded.view(np.float32)
