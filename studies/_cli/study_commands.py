@@ -30,8 +30,8 @@ def run(
     folder, finished = out or Path(f"{study.name}-results"), []
     with terminal.progress_bar("Run the same command to resume.") as bar:
 
+        @bar.aside()
         def announce(comparison: Comparison, reused: bool) -> None:
-            bar.clear()
             finished.append(comparison.name)
             if reused:
                 terminal.complain("Reused", f"{comparison.name}, which an earlier run finished.")

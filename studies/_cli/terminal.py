@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import re
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Iterable, Iterator
@@ -88,8 +89,20 @@ class Bar:
         self._display: Any = None
         self._name = self._plan = ""
         self._began = self._last_line = time.monotonic()
+        self._lock = threading.RLock()  # a scenario is announced by the thread that saved it
 
     def __call__(self, task: str, share: float) -> None:
+        with self._lock:
+            self._show(task, share)
+
+    @contextmanager
+    def aside(self) -> Iterator[None]:
+        """Keep the bar away while results are printed."""
+        with self._lock:
+            self.clear()
+            yield
+
+    def _show(self, task: str, share: float) -> None:
         if task.startswith(_PLAN) or f": {_PLAN}" in task:
             if task != self._plan:
                 self.clear()
@@ -116,7 +129,7 @@ class Bar:
         self._display.update(self._display.task_ids[-1], completed=share)
 
     def clear(self) -> None:
-        """Take the bar away, so that results can be printed. The next call brings it back."""
+        """Take the bar away. The next call brings it back."""
         if self._display is not None:
             self._display.stop()
             self._display = None

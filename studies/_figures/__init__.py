@@ -7,6 +7,7 @@ from studies._figures.gradient import plot_gradient
 from studies._figures.kinds import check_figure
 from studies._figures.paths import plot_paths
 from studies._figures.regimes import plot_regimes
+from studies._figures.rule import plot_rule
 from studies._figures.slices import plot_slice
 from studies._figures.switching import plot_switching, plot_switching_surface
 
@@ -19,6 +20,7 @@ __all__ = [
     "plot_ladder",
     "plot_paths",
     "plot_regimes",
+    "plot_rule",
     "plot_slice",
     "plot_switching",
     "plot_switching_surface",

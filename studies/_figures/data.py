@@ -93,6 +93,16 @@ def has_scale(comparisons: list[Comparison]) -> bool:
     return all(c.scores[ranked(c)[0]].cost != 0 for c in comparisons)
 
 
+def end_time(comparison: Comparison) -> float:
+    """The horizon or, if there is none, the time for which paths were followed."""
+    if not comparison.problem.endless:
+        return comparison.problem.horizon
+    if comparison.evaluation is not None:
+        return float(comparison.evaluation.variables["elapsed"].values.max())
+    assert comparison.optimum is not None
+    return float(comparison.optimum.times[-1])
+
+
 def last_switch(comparison: Comparison, control: int = 0) -> float:
     """When the deterministic optimum's last arc starts; zero if it has only one."""
     arcs = list(comparison.optimum.arcs.values()) if comparison.optimum else []
@@ -136,9 +146,10 @@ def sample_paths(comparison: Comparison, source: str) -> Paths:
 def _optimal_path(comparison: Comparison) -> Paths:
     optimum, problem = comparison.optimum, comparison.problem
     assert optimum is not None
-    times = np.linspace(0, problem.horizon, 801)
+    times = np.linspace(0, end_time(comparison), 801)
     x, u = optimum.state(times), optimum.control(times)
     running, terminal = evaluate(problem, [problem.running, problem.terminal], times, x, u)
+    running = running * np.exp(-problem.discount * times)
     cost = np.cumsum([0, *(running[1:] + running[:-1]) * np.diff(times) / 2])
     cost[-1] += terminal[-1]
     return Paths(times, x.T[..., None], u.T[..., None], cost[:, None])

@@ -11,7 +11,16 @@ from matplotlib.lines import Line2D
 from hjb import Problem
 from hjb._internal.common import Floats, unknown
 from studies._figures import labels, style
-from studies._figures.data import Course, Names, chosen, listed, only, ranked, sample_paths
+from studies._figures.data import (
+    Course,
+    Names,
+    chosen,
+    end_time,
+    listed,
+    only,
+    ranked,
+    sample_paths,
+)
 from studies._figures.keys import checked
 from studies._figures.paths import fan
 from studies._figures.style import Panels, Result, Target
@@ -59,7 +68,7 @@ def plot_gradient(
     if rest:
         _gap_panel(rest[-1], comparison)
     for panel in sheet.axes:
-        panel.set_xlim(0, problem.horizon)
+        panel.set_xlim(0, end_time(comparison))
         labels.linear_ticks(panel.xaxis)
         labels.linear_ticks(panel.yaxis)
     sheet.label_x(labels.quantity("t", problem))
@@ -69,7 +78,9 @@ def plot_gradient(
 
 def _steered_states(problem: Problem) -> list[str]:
     """The states whose costates enter the feedback law."""
-    steered = [state.name for state in problem.states if state.drift.has(*problem.u)]
+    steered = [
+        x.name for x, f in zip(problem.x, problem.mean_drift, strict=True) if f.has(*problem.u)
+    ]
     return (steered or problem.state_names)[:_MOST_STATES]
 
 

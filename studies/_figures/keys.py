@@ -39,7 +39,7 @@ class Keys(Table):
     times: Annotated[list[Number], _ONE_OR_MANY, Field(max_length=12)] | None = None
     draw: Draw = "fan"
     samples: int = Field(1, ge=1, le=1_000)
-    log: bool = False
+    log: bool | Literal["auto"] = False
     limits: tuple[Number, Number] | None = None
     relative: bool = True
     panels: Annotated[list[Split], _ONE_OR_MANY, Field(max_length=2)] | None = None
@@ -53,7 +53,7 @@ def read_keys(plot: Callable[..., Figure], options: Mapping[str, Any]) -> Keys:
     keys = validate(Keys, dict(options))
     if keys.panels and len(set(keys.panels)) < len(keys.panels):
         raise InputError(f"panels names {keys.panels[0]!r} twice. Keep one.")
-    if keys.limits and not (0 if keys.log else -math.inf) < keys.limits[0] < keys.limits[1]:
+    if keys.limits and not (0 if keys.log is True else -math.inf) < keys.limits[0] < keys.limits[1]:
         raise InputError(
             f"limits = {list(keys.limits)}: put the lower first, and above zero on a log scale."
         )

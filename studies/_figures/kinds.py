@@ -18,6 +18,7 @@ from studies._figures.keys import Keys, read_keys
 from studies._figures.paths import plot_paths
 from studies._figures.plane import check_plane, check_time
 from studies._figures.regimes import map_axes, plot_regimes
+from studies._figures.rule import plot_rule
 from studies._figures.slices import plot_slice
 from studies._figures.style import check_panel_count
 from studies._figures.switching import plot_switching, plot_switching_surface
@@ -120,6 +121,16 @@ def _check_slice(keys: Keys, scenarios: list[Scenario]) -> None:
     check_time(problem, keys.time or 0)
 
 
+def _check_rule(keys: Keys, scenarios: list[Scenario]) -> None:
+    scenario = _single(scenarios)
+    problem = scenario.model.problem
+    _among("control", keys.show or problem.control_names or [""], problem.control_names)
+    _among("policy", keys.policies, [*rungs(scenario), "proxy", "open_loop"])
+    check_plane(problem, "t", keys.x)
+    for time in keys.times or []:
+        check_time(problem, time)
+
+
 def _check_gradient(keys: Keys, scenarios: list[Scenario]) -> None:
     _among("state", keys.show, _single(scenarios).model.problem.state_names)
 
@@ -176,6 +187,13 @@ KINDS = {
         _check_slice,
         "The policies and the value function. States that are not shown are on the deterministic "
         "optimum, whose place at this time is the dot.",
+    ),
+    "rule": Kind(
+        plot_rule,
+        _VALUE,
+        _check_rule,
+        "The rule itself. The other states are on the deterministic optimum at each time, and a "
+        "curve ends where the solution does. Controls have no error estimate of their own.",
     ),
     "gradient": Kind(
         plot_gradient,

@@ -90,6 +90,10 @@ def _shared_units(text: str, problem: Problem) -> str:
     return found.pop() if len(found) == 1 else ""
 
 
+def moment(time: float, problem: Problem) -> str:
+    return f"$t$ = {number(time, 4)} {plain(problem.file.time_units)}".strip()
+
+
 def objective(problem: Problem) -> str:
     return "reward" if problem.maximize else "cost"
 

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -12,13 +12,14 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from studies._figures import labels, style
-from studies._figures.data import Course, Names, chosen, course, default_sources, listed
+from studies._figures.data import Course, Names, chosen, course, default_sources, end_time, listed
 from studies._figures.keys import Draw, Split, checked
 from studies._figures.style import Panels, Result, Target
 from studies._results import Comparison
 
 _SPLITS: tuple[Split, ...] = ("show", "policy", "scenario")
 _LOG_DECADES = 12  # a path that dies out would otherwise squeeze the rest into a line
+_BARS = 26  # in one panel, shared among its series
 
 
 class _Series(NamedTuple):
@@ -37,12 +38,13 @@ def plot_paths(
     policies: Names = None,
     draw: Draw = "fan",
     samples: int = 1,
-    log: bool = False,
+    log: bool | Literal["auto"] = False,
     limits: tuple[float, float] | None = None,
     panels: Sequence[Split] | None = None,
 ) -> Figure:
     """Time courses. A fan is the median, with bands that hold 50% and 90% of the paths.
 
+    Bands that overlap turn to mud, so overlaid fans have bars side by side at a few times instead.
     `panels` names what gets a panel each, as rows and then columns; the rest is overlaid.
     """
     comparisons = chosen(result, scenarios)
@@ -67,7 +69,8 @@ def plot_paths(
         named = [s for s in splits if s != "show" and len(choices[s]) > 1]
         panel.set_title("; ".join(painter.name(split, here[split][0]) for split in named))
     for group in alike.values():
-        _scale(group, log, limits)
+        wide = log == "auto" and not limits and painter.spans_decades(group)
+        _scale(group, log is True or wide, limits)
     sheet.label_x(labels.quantity("t", problem))
     sheet.legend(painter.legend())
     return sheet.figure
@@ -75,7 +78,7 @@ def plot_paths(
 
 def _label(ax: Axes, here: dict[Split, list[Any]]) -> None:
     problem, shown = here["scenario"][0].problem, here["show"]
-    ax.set_xlim(0, max(c.problem.horizon for c in here["scenario"]))
+    ax.set_xlim(0, max(end_time(c) for c in here["scenario"]))
     labels.linear_ticks(ax.xaxis)
     if len(shown) == 1:
         ax.set_ylabel(labels.quantity(shown[0], problem))
@@ -117,6 +120,7 @@ class _Painter:
         self.entries: dict[str, Artist] = {}
         self.bands: dict[str, Artist] = {}
         self.counts: set[int] = set()  # of the noisy paths behind each series
+        self.lines: dict[Axes, list[tuple[_Series, Course]]] = {}
 
     def name(self, split: Split, choice: Any) -> str:
         comparisons = self.choices["scenario"]
@@ -138,14 +142,34 @@ class _Painter:
 
     def fill(self, ax: Axes, series: list[_Series]) -> None:
         courses = [course(one.scenario, one.policy, one.show) for one in series]
-        for one, found in zip(series, courses, strict=True):
+        self.lines[ax] = list(zip(series, courses, strict=True))
+        spread = [one for one, found in self.lines[ax] if found.noisy]
+        for one, found in self.lines[ax]:
             look = self._look(one, self.colours.get(one.policy, style.INK))
-            self._paint(ax, found, look, alone=sum(other.noisy for other in courses) == 1)
+            whole = any(s.integer for s in one.scenario.problem.states if s.name == one.show)
+            steps = whole and found.noisy and self.draw != "mean"
+            self._paint(ax, found, look | {"drawstyle": "steps-post" if steps else "default"})
+            if self.draw == "fan" and spread == [one]:
+                self.bands |= fan(ax, found, look["color"], steps)
+            elif self.draw == "fan" and found.noisy:
+                self.bands |= _bars(ax, found, look["color"], spread.index(one), len(spread))
             named = self.overlaid or ([] if self.policy_by_panel else ["policy"])
             label = ", ".join(self.name(split, getattr(one, split)) for split in named)
             if label:
                 key = self._look(one, style.INK) if self.policy_by_panel else look
                 self.entries.setdefault(label, Line2D([], [], **key))
+
+    def spans_decades(self, group: list[Axes]) -> bool:
+        """Whether these panels show states that start above zero, and change by a large factor."""
+        drawn = [pair for ax in group for pair in self.lines[ax]]
+        states = [s for one, _ in drawn for s in one.scenario.problem.states if s.name == one.show]
+        if len(states) < len(drawn) or min(state.initial for state in states) <= 0:
+            return False
+        medians = np.concatenate([found.quantiles[2] for _, found in drawn])
+        least = np.nanmin(medians)  # zero is an event for a count, and otherwise only underflow
+        if least < 0 or (least == 0 and any(state.integer for state in states)):
+            return False
+        return bool(style.MANY_DECADES * least < np.nanmax(medians))
 
     def _look(self, series: _Series, colour: str) -> dict[str, Any]:
         place = {s: self.choices[s].index(getattr(series, s)) for s in _SPLITS}
@@ -163,7 +187,7 @@ class _Painter:
         index = int(np.ravel_multi_index([place[split] for split in dashed], sizes))
         return {"color": colour, "linestyle": style.DASHES[index % len(style.DASHES)]}
 
-    def _paint(self, ax: Axes, found: Course, look: dict[str, Any], alone: bool) -> None:
+    def _paint(self, ax: Axes, found: Course, look: dict[str, Any]) -> None:
         if not found.noisy:
             ax.plot(found.times, found.mean, **look)
         elif self.draw == "path":
@@ -176,26 +200,26 @@ class _Painter:
         else:
             ax.plot(found.times, found.quantiles[2], **look)
             self.counts.add(found.fan_count)
-            if self.draw == "fan":
-                self.bands |= fan(ax, found, look["color"], alone)
 
 
-def fan(ax: Axes, found: Course, colour: str, alone: bool = True) -> dict[str, Artist]:
-    """Draw the bands round a median, and return their entries for a legend.
-
-    Shaded bands that overlap turn to mud, so in company a band is mostly its two edges.
-    """
-    bands = (
-        {"90% of paths": (0, 0.15), "50% of paths": (1, 0.3)}
-        if alone
-        else {"90% of paths": (0, 0.05)}
-    )
+def fan(ax: Axes, found: Course, colour: str, steps: bool = False) -> dict[str, Artist]:
+    """Draw the bands round a median, and return their entries for a legend."""
     entries: dict[str, Artist] = {}
-    for text, (level, shade) in bands.items():
-        edges = found.quantiles[[level, -1 - level]]
-        ax.fill_between(found.times, *edges, color=colour, alpha=min(shade, 0.2), linewidth=0)
-        if not alone:
-            ax.plot(found.times, edges.T, color=colour, linewidth=0.4, alpha=0.8)
-        face = style.lighter(style.GREY, 1 - 1.5 * shade)
-        entries[text] = Patch(facecolor=face, edgecolor=style.GREY, linewidth=0 if alone else 0.4)
+    for text, (level, shade) in {"90% of paths": (0, 0.15), "50% of paths": (1, 0.3)}.items():
+        low, high = found.quantiles[[level, -1 - level]]
+        look: dict[str, Any] = {"color": colour, "alpha": min(shade, 0.2), "linewidth": 0}
+        ax.fill_between(found.times, low, high, step="post" if steps else None, **look)
+        entries[text] = Patch(facecolor=style.lighter(style.GREY, 1 - 1.5 * shade), linewidth=0)
+    return entries
+
+
+def _bars(ax: Axes, found: Course, colour: str, place: int, count: int) -> dict[str, Artist]:
+    """The spread of the series `place` of `count` at a few times, beside that of the others."""
+    stops = max(1, _BARS // (count + 1))
+    times, entries = (np.arange(stops) + 0.5) / stops * found.times[-1], dict[str, Artist]()
+    beside = times + 0.5 * (place - (count - 1) / 2) / count * found.times[-1] / stops
+    for text, (level, width) in {"90% of paths": (0, 0.6), "50% of paths": (1, 1.9)}.items():
+        ends = [np.interp(times, found.times, found.quantiles[k]) for k in (level, -1 - level)]
+        ax.vlines(beside, ends[0], ends[1], colour, linewidth=width, zorder=1.5)
+        entries[text] = Line2D([], [], color=style.INK, marker="|", ms=9, mew=width, linestyle="")
     return entries

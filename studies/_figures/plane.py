@@ -1,6 +1,6 @@
 """A plane through the states, or through time and a state, on which to look at a value function."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,13 @@ from matplotlib.patches import Patch, Rectangle
 from hjb import InputError, Problem
 from hjb._internal.common import Floats, unknown
 from studies._figures import labels
-from studies._figures.data import course, ranked
+from studies._figures.data import course, end_time, ranked
+from studies._figures.style import MANY_DECADES
 from studies._results import Comparison
 
 Field = Callable[[float, Floats], Floats]  # of time and states, with points along the last axis
 
 _POINTS = 112
-_LOG_RATIO = 1e3  # a state that changes by more than this factor gets a logarithmic axis
 # The edges, as shares of the axes, of an image whose pixels are centred on the points.
 EXTENT = (-0.5 / (_POINTS - 1), 1 + 0.5 / (_POINTS - 1)) * 2
 _OUTSIDE: dict[str, Any] = {
@@ -48,28 +48,37 @@ def check_time(problem: Problem, time: float) -> None:
 class Plane:
     """It spans what the paths visit. The other states follow the deterministic optimum."""
 
-    def __init__(self, comparison: Comparison, x: str | None, y: str | None) -> None:
+    def __init__(
+        self, comparison: Comparison, x: str | None, y: str | None, favoured: Sequence[str] = ()
+    ) -> None:
         assert comparison.value_function is not None
         self.comparison, self.problem = comparison, comparison.problem
         self.value_function = comparison.value_function
+        self.end = end_time(comparison)
         check_plane(self.problem, x, y)
         names = self.problem.state_names
         source = "optimum" if comparison.optimum else ranked(comparison)[0]
         self.source, self.path = source, [course(comparison, source, name) for name in names]
         means = {name: state.mean for name, state in zip(names, self.path, strict=True)}
-        self.logged = {n for n, x in means.items() if 0 < _LOG_RATIO * x.min() < x.max()}
+        self.logged = {n for n, x in means.items() if 0 < MANY_DECADES * x.min() < x.max()}
         self.spans = {name: self._span(index) for index, name in enumerate(names)}
         spare = [] if x and y else [n for n in self._by_influence() if n not in (x, y)]
+        spare.sort(key=lambda name: name not in favoured)
         self.y = y or spare.pop(0)
         self.x = x or (spare[0] if spare else "t")
         self.over_time = self.x == "t"
         if not (x or y or self.over_time):
             self.x, self.y = sorted([self.x, self.y], key=names.index)
         # At the horizon itself a control has no effect, and so no meaning.
-        self.spans["t"] = (0.0, self.problem.horizon * (1 - 1e-3))
-        self.across, self.up = (
-            self._spaced(name, self.spans[name], _POINTS) for name in (self.x, self.y)
-        )
+        self.spans["t"] = (0.0, self.end * (1 - 1e-3))
+        self.across, self.up = (self.spaced(name, _POINTS) for name in (self.x, self.y))
+
+    def spaced(self, name: str, count: int) -> Floats:
+        """Points that span one of the plane's sides."""
+        return self._spaced(name, self.spans[name], count)
+
+    def counts(self, name: str) -> bool:
+        return any(state.integer for state in self.problem.states if state.name == name)
 
     def _spaced(self, name: str, span: tuple[float, float], count: int) -> Floats:
         return np.geomspace(*span, count) if name in self.logged else np.linspace(*span, count)
@@ -89,7 +98,7 @@ class Plane:
         low, high = max(low, state.bounds[0]), min(high, state.bounds[1])
         # The margin is there for context, and is no use beyond the grid.
         line = self._spaced(state.name, (low, high), 2 * _POINTS)
-        times = np.linspace(0, self.problem.horizon, 9)
+        times = np.linspace(0, self.end, 9)
         covered = np.any(
             [self.value_function.contains(self._line(t, index, line), t) for t in times], 0
         )
@@ -98,15 +107,20 @@ class Plane:
     def _line(self, time: float, index: int, values: Floats) -> Floats:
         points = np.repeat(self.anchor(time)[:, None], len(values), axis=1)
         points[index] = values
+        return self._whole(points)
+
+    def _whole(self, points: Floats) -> Floats:
+        counted = [state.integer for state in self.problem.states]
+        points[counted] = np.rint(points[counted])
         return points
 
     def _by_influence(self) -> list[str]:
         """The states in order of how much they move the control and, failing that, the value."""
         value, names = self.value_function, self.problem.state_names
         moved = np.zeros((len(names), 2))
-        for time in self.problem.horizon * np.array([0.05, 0.3, 0.55, 0.8, 0.95]):
+        for time in self.end * np.array([0.05, 0.3, 0.55, 0.8, 0.95]):
             for index, name in enumerate(names):
-                points = self._line(time, index, self._spaced(name, self.spans[name], 12))
+                points = self._line(time, index, self.spaced(name, 12))
                 points = points[:, value.contains(points, time)]
                 if points.size:
                     controls = np.std(value.control(time, points), axis=1).sum()
@@ -118,13 +132,17 @@ class Plane:
         """`field` at each point, by rows of y; NaN outside the value function's box."""
         names = self.problem.state_names
         if self.over_time:
-            lines = ((t, self._line(t, names.index(self.y), self.up)) for t in self.across)
-            return np.transpose([self._inside(field, t, points) for t, points in lines])
+            return np.transpose([self.along(field, t, self.up) for t in self.across])
         check_time(self.problem, time)
         across, up = np.meshgrid(self.across, self.up)
         points = self._line(time, names.index(self.y), up.ravel())
         points[names.index(self.x)] = across.ravel()
-        return self._inside(field, time, points).reshape(up.shape)
+        return self._inside(field, time, self._whole(points)).reshape(up.shape)
+
+    def along(self, field: Field, time: float, values: Floats) -> Floats:
+        """`field` at these values of y."""
+        index = self.problem.state_names.index(self.y)
+        return self._inside(field, time, self._line(time, index, values))
 
     def _inside(self, field: Field, time: float, points: Floats) -> Floats:
         values = np.full(points.shape[1], np.nan)
@@ -139,7 +157,7 @@ class Plane:
         return where[self.x], where[self.y]
 
     def draw_path(self, ax: Axes, colour: str, halo: bool = False) -> None:
-        places = self.place(np.linspace(0, self.problem.horizon, 200))
+        places = self.place(np.linspace(0, self.end, 200))
         if halo:
             ax.plot(*places, color="white", linewidth=1.9)
         ax.plot(*places, color=colour, linewidth=0.8)

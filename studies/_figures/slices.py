@@ -1,6 +1,5 @@
 """Slices of the value function and of the policies, at one time or as frames of a film."""
 
-import io
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,18 +9,18 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colorbar import Colorbar
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
-from matplotlib.image import AxesImage, imsave
+from matplotlib.image import AxesImage
 from matplotlib.lines import Line2D
 
 from hjb._internal.common import Floats, unknown
 from studies._figures import labels, style
-from studies._figures.data import Names, chosen, last_switch, listed, only
+from studies._figures.data import Names, chosen, end_time, last_switch, listed, only
 from studies._figures.keys import checked
 from studies._figures.plane import EXTENT, Field, Plane
 from studies._figures.style import Panels, Result, Target
 from studies._results import Comparison
 
-_FRAME_DPI = 130
+_FRAME_DPI = 115
 
 
 @dataclass(frozen=True)
@@ -63,7 +62,7 @@ def sliced(result: Result, scenarios: Names) -> Comparison:
 
 def telling_time(comparison: Comparison) -> float:
     """A round time at which the policies differ: where the gap grows fastest, or at a switch."""
-    horizon, evaluation = comparison.problem.horizon, comparison.evaluation
+    horizon, evaluation = end_time(comparison), comparison.evaluation
     proxy = comparison.scores.get("proxy")
     if evaluation is not None and proxy and proxy.standing == "worse":
         gap, edges = evaluation["gap_by_time"].sel(policy="proxy"), np.linspace(0, horizon, 21)
@@ -201,11 +200,10 @@ class Film:
             if not plane.over_time:
                 dot.set_data(*np.transpose([plane.place(time)]))
         if self.clock and not plane.over_time:
-            units = labels.plain(plane.problem.file.time_units)
-            self.clock.set_text(f"$t$ = {labels.number(time, 4)} {units}".strip())
+            self.clock.set_text(labels.moment(time, plane.problem))
 
-    def frames(self) -> list[bytes]:
-        """A small PNG for each time. Only what changes is drawn again."""
+    def frames(self) -> list[np.ndarray]:
+        """Small pictures, as pixels, for each time. Only what changes is drawn again."""
         figure = self.figure
         moving = [
             *(artist for ax in self.axes for artist in (*ax.images, *ax.lines)),
@@ -229,14 +227,8 @@ class Film:
             canvas.restore_region(backdrop)
             for artist in moving:
                 figure.draw_artist(artist)
-            pictures.append(_encoded(canvas))
+            pictures.append(np.array(canvas.buffer_rgba()))
         return pictures
-
-
-def _encoded(canvas: FigureCanvasAgg) -> bytes:
-    buffer = io.BytesIO()
-    imsave(buffer, canvas.buffer_rgba(), format="png", pil_kwargs={"compress_level": 3})
-    return buffer.getvalue()
 
 
 def _range(values: Floats) -> tuple[float, float]:

@@ -27,6 +27,7 @@ Target = Axes | Sequence[Axes] | None  # the caller's panel, or one for each of 
 WIDTH = 7.0  # inches: two columns of a journal
 DPI = 200
 MAX_PANELS = 48
+MANY_DECADES = 100  # a state that changes by more than this factor gets a logarithmic axis
 INK, GREY = "#222222", "#777777"
 DASHES: list[Any] = [
     "-",

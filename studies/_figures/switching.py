@@ -15,7 +15,7 @@ from hjb import Problem
 from hjb._internal.common import Floats, unknown
 from hjb._internal.symbols import evaluate
 from studies._figures import labels, style
-from studies._figures.data import Names, chosen, last_switch, listed
+from studies._figures.data import Names, chosen, end_time, last_switch, listed
 from studies._figures.keys import checked
 from studies._figures.plane import Plane
 from studies._figures.style import Panels, Result, Target
@@ -61,7 +61,7 @@ def plot_switching(
 def _switching_function(ax: Axes, comparison: Comparison, index: int) -> dict[str, Artist]:
     optimum, name = comparison.optimum, comparison.problem.control_names[index]
     assert optimum is not None
-    horizon = comparison.problem.horizon
+    horizon = end_time(comparison)
     ax.axhline(0, color=style.GREY, linewidth=0.6)
     ax.plot(optimum.times, optimum.switching[index], color=style.INK)
     entries: dict[str, Artist] = {}
@@ -131,7 +131,7 @@ def _push(plane: Plane, index: int, time: float) -> Floats:
     problem, value = plane.problem, plane.value_function
     u, bounds = problem.u[index], problem.control_bounds[index]
     middle = bounds.mean() if np.isfinite(bounds).all() else problem.resting_control[index]
-    if any(entry.has(u) for column in problem.noise for entry in column):
+    if problem.extras or any(entry.has(u) for column in problem.noise for entry in column):
         return plane.sample(lambda t, x: value.control(t, x)[index] - middle, time)
     slopes = [problem.running.diff(u), *(drift.diff(u) for drift in problem.drift)]
 
@@ -175,7 +175,7 @@ def _curves(ax: Axes, plane: Plane, index: int, times: Sequence[float]) -> dict[
 
 def _times_of_interest(comparison: Comparison, index: int) -> list[float]:
     """Round times on either side of the optimum's last switch."""
-    horizon, switch = comparison.problem.horizon, last_switch(comparison, index)
+    horizon, switch = end_time(comparison), last_switch(comparison, index)
     centre, step = (switch, horizon / 25) if switch else (horizon / 2, horizon / 5)
     near = (float(f"{centre + count * step:.2g}") for count in range(-2, 3))
     return list(dict.fromkeys(time for time in near if 0 <= time < horizon))

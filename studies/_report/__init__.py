@@ -14,7 +14,8 @@ import tomli_w
 
 from hjb._internal.common import replacing
 from studies._report import tables
-from studies._report.pictures import FOLDER, draw
+from studies._report.painter import Painter
+from studies._report.pictures import FOLDER
 from studies._report.plan import plan
 from studies._results import StudyResult
 from studies._show import sections
@@ -41,7 +42,7 @@ def _older_objects_ignored() -> Iterator[None]:
 
 
 @_older_objects_ignored()
-def write_report(result: StudyResult, folder: Path) -> None:
+def write_report(result: StudyResult, folder: Path, painter: Painter | None = None) -> None:
     """Write `report.html`, and every figure in it under `figures/`."""
     folder.mkdir(parents=True, exist_ok=True)
     environment = jinja2.Environment(
@@ -53,15 +54,19 @@ def write_report(result: StudyResult, folder: Path) -> None:
     )
     environment.filters |= {"mathml": as_mathml, "toml": _as_toml}
     comparisons = result.select()
-    example = next((c for c in comparisons if c.problem.noise), comparisons[0])
+    example = next((c for c in comparisons if c.problem.is_random), comparisons[0])
     script = (_TEMPLATES / "slider.js").read_text(encoding="utf-8")
+    planned = plan(result)
+    pictures = (painter or Painter()).pictures(result, planned.orders)
+    for name, picture in pictures.items():
+        picture.save(folder / FOLDER / name)
     page = environment.get_template("report.html").render(
         result=result,
         comparisons=comparisons,
         example=example,
         few=len(comparisons) <= _FEW_SCENARIOS,
-        plan=plan(result),
-        draw=lambda order: draw(result, order, folder),
+        plan=planned,
+        pictures=pictures,
         figure_folder=FOLDER,
         score_table=score_table,
         tables=tables,

@@ -37,6 +37,11 @@ class Plan:
     costs: list[Order]
     errors: list[Order]
 
+    @property
+    def orders(self) -> list[Order]:
+        groups = [self.opening, self.ladder, self.listed, self.costs, self.errors]
+        return [order for group in (*groups, *self.details.values()) for order in group]
+
 
 class _Names:
     """Stems of files: safe on any disk, and never the same twice, even but for case."""
@@ -85,17 +90,12 @@ def plan(result: StudyResult) -> Plan:
         if order.kind == "gaps" and set(compared) <= set(result.select(order.options["scenarios"]))
     ][:1]
     detailed = _detailed(everything, has_own_figures=bool(listed))
-    details = {}
-    for c in detailed:
-        shown = [*c.problem.state_names[:_MOST_COURSES], *c.problem.control_names]
-        orders = standard("paths", [c], f"{c.name}-paths", show=shown, policies=_few([c]))
-        details[c] = [
-            *(replace(order, caption=_courses_caption(c)) for order in orders),
-            *standard("slice", [c] * bool(c.value_function), f"{c.name}-slice"),
-            *standard("gradient", [c] * has_both_laws(c), f"{c.name}-gradient"),
-        ]
+    details = {
+        c: [replace(order, name=names.new(order.name)) for order in detail_orders(c)]
+        for c in detailed
+    }
     simulated = [c for c in detailed if ranked(c)]
-    noisy = [c for c in simulated if c.problem.noise]
+    noisy = [c for c in simulated if c.problem.is_random]
     return Plan(
         opening=maps + (own_gaps or standard("gaps", compared, policies=policies)),
         ladder=ladders or standard("ladder", climbed),
@@ -104,6 +104,28 @@ def plan(result: StudyResult) -> Plan:
         costs=standard("costs", noisy, policies=_few(noisy)),
         errors=standard("errors", simulated),
     )
+
+
+def detail_orders(c: Comparison) -> list[Order]:
+    """The figures of one scenario, which need nothing of the others."""
+    shown = [*c.problem.state_names[:_MOST_COURSES], *c.problem.control_names]
+    courses = {"show": shown, "policies": _few([c]), "log": "auto"}
+    wanted = {
+        "paths": True,
+        "rule": c.value_function and c.problem.controls,
+        "slice": c.value_function,
+        "gradient": has_both_laws(c),
+    }
+    return [
+        Order(
+            kind,
+            f"{c.name}-{kind}",
+            _courses_caption(c) if kind == "paths" else KINDS[kind].caption,
+            {"scenarios": [c.name]} | (courses if kind == "paths" else {}),
+        )
+        for kind, possible in wanted.items()
+        if possible
+    ]
 
 
 def _few(comparisons: list[Comparison]) -> list[str]:
@@ -118,7 +140,7 @@ def _few(comparisons: list[Comparison]) -> list[str]:
 def _courses_caption(comparison: Comparison) -> str:
     if not ranked(comparison):
         return "States and controls on the deterministic optimum, and without control."
-    bands = ": the median, and a band that holds 90% of the paths" * bool(comparison.problem.noise)
+    bands = ": the median, and the spread of the paths" * comparison.problem.is_random
     return f"States and controls under each policy{bands}."
 
 
@@ -149,9 +171,9 @@ def _width(comparison: Comparison) -> float:
 
 def _detailed(everything: list[Comparison], has_own_figures: bool) -> list[Comparison]:
     solved = [c for c in everything if c.solutions]
-    candidates = [c for c in solved if c.problem.noise] or solved
+    candidates = [c for c in solved if c.problem.is_random] or solved
     if not candidates and not has_own_figures:
         candidates = [c for c in everything if ranked(c)] or everything
     if len(candidates) <= MOST_IN_DETAIL:
-        return candidates
+        return sorted(candidates, key=_width, reverse=True)  # first, where the choice matters most
     return [max(candidates, key=lambda c: (bool(c.value_function), _width(c)))]

@@ -1,7 +1,14 @@
-"""The tables that only the report has: one row for each scenario."""
+"""The tables that only the report has."""
 
+import numpy as np
+from matplotlib.ticker import LogLocator, MaxNLocator
+
+from studies._figures.data import listed
+from studies._figures.rule import Rule
+from studies._figures.slices import sliced
 from studies._numbers import number, setting, size, with_error
-from studies._results import Comparison
+from studies._report.plan import Order
+from studies._results import Comparison, StudyResult
 from studies._text.tables import TextTable
 
 _ARCS = {
@@ -11,6 +18,7 @@ _ARCS = {
     "singular": "singular",
 }
 _MOST_ARCS = 5
+_MOST_COLUMNS = 10
 
 
 def optima(comparisons: list[Comparison]) -> TextTable:
@@ -32,6 +40,33 @@ def _arcs(comparison: Comparison) -> str:
         summary = ", ".join(spans) if len(arcs) <= _MOST_ARCS else f"changes {len(early)} times"
         described.append(f"{control} {summary}")
     return "; ".join(described)
+
+
+def rules(result: StudyResult, order: Order) -> list[TextTable]:
+    """A figure of the HJB rule in round numbers, with a table for each control."""
+    comparison = sliced(result, order.options["scenarios"])
+    times = np.ravel(order.options.get("times", [])).tolist()
+    rule, problem = Rule(comparison, order.options.get("x"), times), comparison.problem
+    values, found = _round_values(rule), []
+    for name in listed(order.options.get("show")) or problem.control_names:
+        index, rows = problem.control_names.index(name), []
+        for time in rule.times:
+            controls = rule.controls("hjb", index, time, values)
+            cells = ["–" if np.isnan(u) else number(u) for u in controls]
+            rows.append([f"t = {number(time)} {problem.file.time_units}".strip(), *cells])
+        found.append(TextTable([f"best {name} at {rule.state} =", *map(number, values)], rows))
+    return found
+
+
+def _round_values(rule: Rule) -> np.ndarray:
+    low, high = rule.plane.spans[rule.state]
+    if rule.logged:
+        locator = LogLocator(subs=(1, 3) if high < 1e5 * low else (1,), numticks=_MOST_COLUMNS)
+    else:
+        whole = rule.plane.counts(rule.state)
+        locator = MaxNLocator(_MOST_COLUMNS, steps=[1, 2, 5, 10], integer=whole)  # type: ignore[assignment]
+    values = np.asarray(locator.tick_values(low, high))
+    return values[(values >= low) & (values <= high)]
 
 
 def solves(comparisons: list[Comparison]) -> TextTable:

@@ -66,7 +66,8 @@ def command(capsys, monkeypatch, tmp_path):
 def brief_report(monkeypatch):
     """Drawing takes most of a small study's time, and has tests of its own."""
 
-    def write(result, folder):
+    def write(result, folder, painter=None):
         (folder / "report.html").write_text(result.verdict, "utf-8")
 
     monkeypatch.setattr("studies._report.write_report", write)
+    monkeypatch.setattr("studies._running.behind.Behind.draw", lambda *given: None)

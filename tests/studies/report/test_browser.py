@@ -43,7 +43,7 @@ def page(opened):
 def test_it_needs_no_other_file_and_raises_no_error(page, opened, alone):
     assert [event for event in opened[1] if not event.startswith("data:")] == [alone]
     widths = page.locator("img").evaluate_all("images => images.map(image => image.naturalWidth)")
-    assert len(widths) == 16
+    assert len(widths) == 17
     assert min(widths) > 500
 
 

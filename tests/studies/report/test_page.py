@@ -2,12 +2,19 @@
 
 import base64
 import html
+import io
 import re
 import tomllib
 from dataclasses import replace
 
+import numpy as np
+import pytest
+from PIL import Image
+
 import hjb
-from studies._report.plan import plan
+from studies._report import painter, tables
+from studies._report.pictures import draw
+from studies._report.plan import detail_orders, plan
 from studies._running.loading import load_study
 from studies._settings import FigureTable
 
@@ -15,7 +22,7 @@ from studies._settings import FigureTable
 def test_every_figure_is_in_the_page_and_saved_twice(report):
     page = report.read_text(encoding="utf-8")
     names = re.findall(r'<figure id="figure-([^"]+)"', page)
-    details = ["a_b-paths", "a_b-slice", "a_b-gradient"]
+    details = ["a_b-paths", "a_b-rule", "a_b-slice", "a_b-gradient"]
     assert names == ["Gaps", "gaps-2", "ladder", *details, "costs", "errors"]
     assert len(list((report.parent / "figures").iterdir())) == 2 * len(names)
     for name in names:
@@ -24,7 +31,10 @@ def test_every_figure_is_in_the_page_and_saved_twice(report):
         )
         assert pdf.startswith(b"%PDF")
         assert b"/Type3" not in pdf
-        assert base64.b64encode(png).decode() in page
+        figure = page.split(f'id="figure-{name}"')[1].split("</figure>")[0]
+        [shown] = re.findall(r'base64,([^"]+)"[^>]*">', figure)  # the one that is not hidden
+        saved, embedded = (Image.open(io.BytesIO(each)) for each in (png, base64.b64decode(shown)))
+        assert abs(np.array(saved, float) - np.array(embedded)).mean() < 2
 
 
 def test_the_printed_inputs_read_back_as_the_same_study(report, result):
@@ -64,3 +74,40 @@ def test_a_study_without_paths_or_figures_still_shows_its_optimum(result):
     planned = plan(replace(result, comparisons={"plain": result["plain"]}, figures=[]))
     assert [order.kind for order in planned.details[result["plain"]]] == ["paths"]
     assert not planned.opening + planned.costs + planned.errors
+
+
+def test_the_scenario_where_the_choice_matters_most_comes_first(result):
+    one, few = result["a/b"], {}
+    for name, gap in {"least": 1e-6, "most": 0.1, "middle": 0.01}.items():
+        score = replace(one.scores["proxy"], relative_gap=gap, relative_gap_error=0)
+        scenario = replace(one.scenario, name=name)
+        few[name] = replace(one, scenario=scenario, scores=one.scores | {"proxy": score})
+    planned = plan(replace(result, comparisons=few, figures=[]))
+    assert [comparison.name for comparison in planned.details] == ["most", "middle", "least"]
+
+
+def test_the_table_of_the_rule_is_the_closed_form(result):
+    [table] = tables.rules(result, detail_orders(result["a/b"])[1])
+    assert table.headings[0] == "best u at x ="
+    levels = np.array(table.headings[1:], float)
+    assert len(levels) >= 4
+    for time, (words, *cells) in zip([0.1, 0.3, 0.5, 0.7], table.rows, strict=True):
+        assert words == f"t = {time} days"
+        assert np.array(cells, float) == pytest.approx(-levels * np.tanh(1 - time), abs=6e-3)
+
+
+@pytest.mark.slow
+def test_a_second_process_draws_the_same_pictures(result, monkeypatch):
+    one = result["a/b"]
+    one = replace(
+        one,
+        scenario=replace(one.scenario, policies=("hjb", "proxy")),
+        solutions={"hjb": one.solutions["hjb"]},
+    )
+    orders = detail_orders(one)
+    with painter.Painter() as other:
+        other.offer(one)
+        other._pool.submit(int).result()  # it has drawn them all
+        monkeypatch.setattr(painter, "draw", None)
+        found = other.pictures(result, orders)
+    assert found == {order.name: draw(one, order) for order in orders}
