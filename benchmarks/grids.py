@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 import reduced_models
-from hjb._grids.box import plan_axes
+from hjb._grids.box import first_plans, plan_axes
 from hjb._grids.marchers import MARCHERS
-from hjb._types import silent
+from hjb._ladder.ladder import Meter
 
 
 def svir(c=0.3):
@@ -17,8 +17,8 @@ def svir(c=0.3):
 
 def march(problem, scheme, nodes, steps, stretched=False, keep=False):
     """The field, and the steps taken."""
-    marcher = MARCHERS[scheme](problem, False, None, np.zeros(0))
-    plans = plan_axes(problem, [])
+    marcher = MARCHERS[scheme](problem, False, None, np.zeros(0), Meter(math.inf))
+    plans = plan_axes(problem, first_plans(problem), [])
     if stretched:
         plans[2] = replace(plans[2], stretch="sinh", centre=0.0, width=0.1)
-    return marcher.run(marcher.grid(plans, np.resize(nodes, 3)), steps, keep, math.inf, silent)
+    return marcher.run(marcher.grid(plans, np.resize(nodes, 3)), steps, keep, math.inf)

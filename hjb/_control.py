@@ -7,6 +7,7 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike
 
+from hjb._bounds import live_walls, walls
 from hjb._compile.linking import address_of
 from hjb._compile.rows import WIDTH, block, row_function
 from hjb._functions import Absolute
@@ -23,11 +24,13 @@ from hjb._hamiltonian import (
 from hjb._kernels.closed_form import closed_form
 from hjb._kernels.minimise import Law, minimise_at
 from hjb._kernels.quadratic import box_scratch
-from hjb._kernels.scan import scan_and_refine
+from hjb._kernels.scan import REFINEMENTS, scan_and_refine
 from hjb._problem import Problem, remembered
 from hjb._types import Expr, Floats
 
 _SCAN_POINTS = {1: 33, 2: 13, 3: 7, 4: 5}  # along each control; 3 where there are more
+_NEAREST_SCAN, _FARTHEST_SCAN = 1e-2, 1e3  # from rest, for a control without bounds
+FARTHEST_SEARCH = _FARTHEST_SCAN * 2.0 ** (REFINEMENTS - 3)  # each refinement at most doubles it
 
 
 @dataclass(frozen=True)
@@ -40,12 +43,33 @@ class Feedback:
     pairs: list[Pair]
     inputs: list[Expr]  # the block's rows, up to and with the controls
     hamiltonian: Expr  # in those symbols
+    parts: Terms
 
     def __call__(self, t: float, x: Floats, slopes: ArrayLike, bends: ArrayLike) -> Floats:
+        """On a wall, a control that pushes against it achieves nothing."""
+        controls, pushed = self.inside(t, x, slopes, bends), _pushed_walls(self.problem, self.parts)
+        if not pushed:
+            return controls
+        outward = np.zeros((len(self.parts.drift), x.shape[1]))
+        for axis, state, side in pushed:
+            outward[axis] += (2 * side - 1) * (x[state] == walls(self.problem)[state, side])
+        outward = outward[self.axes]
+        if (at := outward.any(axis=0)).any():
+            kept = np.broadcast_to(slopes, outward.shape)[:, at] * (1 - abs(outward[:, at]) / 2)
+            bent = np.broadcast_to(bends, (len(self.pairs), x.shape[1]))[:, at]
+            spreads = -self.problem.sign * outward[:, at] * kept
+            upwind = feedback(self.problem, self.parts, upwind=True)
+            controls[:, at] = upwind.inside(t, x[:, at], kept, bent, spreads)
+        return controls
+
+    def inside(
+        self, t: float, x: Floats, slopes: ArrayLike, bends: ArrayLike, spreads: ArrayLike = 0.0
+    ) -> Floats:
         law, points = self.law, x.shape[1]
         inputs = np.zeros((law.control_row, points))
         inputs[: law.slope_row] = x
         inputs[law.slope_row : law.spread_row] = slopes
+        inputs[law.spread_row : law.bend_row] = spreads
         inputs[law.bend_row :] = bends
         controls = np.empty((law.controls, points))
         minimise_at(law, block(law.rows), self.problem.constants(t), inputs, controls)
@@ -107,7 +131,22 @@ def _feedback(problem: Problem, parts: Terms, upwind: bool, whole: bool) -> Feed
     if u:
         method = scan_and_refine if kind == "general" else closed_form
         law = law._replace(method=address_of(method, law, block(1), problem.constants(0.0), 0))
-    return Feedback(problem, law, axes, pairs, inputs, smooth + sign * upwinding)
+    return Feedback(problem, law, axes, pairs, inputs, smooth + sign * upwinding, parts)
+
+
+@remembered
+def _pushed_walls(problem: Problem, parts: Terms) -> list[tuple[int, int, int]]:
+    """The axis, state and side of each wall against which a control can push."""
+    return [
+        (parts.drift.index(drift), state, side)
+        for state, drift in enumerate(problem.drift)
+        if drift in parts.drift
+        for side in live_walls(problem, state, controlled_part(drift, problem.u))
+    ]
+
+
+def scan_size(problem: Problem) -> int:
+    return int(_SCAN_POINTS.get(len(problem.controls), 3) ** len(problem.controls))
 
 
 def _expansion(objective: Expr, controls: list[Expr]) -> list[Expr]:
@@ -123,7 +162,7 @@ def _scan(problem: Problem) -> tuple[Floats, Floats]:
         if np.isfinite(upper - lower):
             line, cell = np.linspace(lower, upper, count), (upper - lower) / (count - 1) or 1.0
         else:
-            away = np.geomspace(1e-2, 1e3, count // 2)
+            away = np.geomspace(_NEAREST_SCAN, _FARTHEST_SCAN, count // 2)
             line, cell = np.clip(rest + np.concatenate([-away, away]), lower, upper), 1e-2
         lines.append([rest, *np.setdiff1d(line, [rest])])
         cells.append(cell)
@@ -148,5 +187,5 @@ def minimise_hamiltonian(
     x = np.reshape(x, (len(problem.x), -1))
     slopes = np.reshape(gradient, (len(x), -1))[rule.axes]
     if hessian is None or not rule.pairs:
-        return rule(t, x, slopes, 0.0)
-    return rule(t, x, slopes, [np.atleast_1d(hessian[pair]) for pair in rule.pairs])
+        return rule.inside(t, x, slopes, 0.0)
+    return rule.inside(t, x, slopes, [np.atleast_1d(hessian[pair]) for pair in rule.pairs])

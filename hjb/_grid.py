@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -51,6 +51,11 @@ class Grid:
             return self.points(np.arange(self.size))
         return self.points(np.random.default_rng(0).integers(self.size, size=count))
 
+    def cells(self, points: Floats) -> Floats:
+        """The spacing of the nodes at each point, along each axis."""
+        pairs = zip(points, self.nodes, strict=True)
+        return np.array([np.interp(y, line, np.gradient(line)) for y, line in pairs])
+
     def contains(self, points: Floats) -> np.ndarray:
         """Which points are in the box. Rounding does not put a point on its edge outside."""
         lower, upper = self.box.T[:, :, None]
@@ -66,6 +71,8 @@ class AxisPlan:
     count: int
     order: int | None = None
     thin: bool = False
+    free: bool = False  # its nodes are ours to choose, and evenly spaced while it is thin
+    inert: bool = False  # nothing depends on it, so two nodes are exact
     stretch: str = "linear"
     centre: float = 0.0
     width: float = 1.0
@@ -92,6 +99,7 @@ class AxisPlan:
 
     def nodes(self, count: int, below: int = 0, above: int = 0) -> Floats:
         """`count` nodes over the span, and some more beyond its ends at the same spacing."""
-        line = self.at(np.arange(-below, count + above) / (count - 1))
+        plan = replace(self, stretch="linear") if self.thin and self.free else self
+        line = plan.at(np.arange(-below, count + above) / (count - 1))
         line[below], line[below + count - 1] = self.span
         return line

@@ -17,7 +17,7 @@ VALUE = (-1, -1)
 _WORTH_THREADS = 30_000  # points
 
 
-def lattice_of(grid: Grid) -> Lattice:
+def lattice_of(grid: Grid, smooth: bool = True) -> Lattice:
     widths = [min(order + 1, size) for order, size in zip(grid.orders, grid.shape, strict=True)]
     starts = np.cumsum([0, *grid.shape])
     scales = np.zeros((WIDEST, starts[-1]))
@@ -36,6 +36,7 @@ def lattice_of(grid: Grid) -> Lattice:
         density=np.array(density),
         offsets=np.pad(runs, (0, -len(runs) % TOGETHER)),
         corners=_offsets([2] * len(widths), grid.strides),
+        smooth=smooth,
     )
 
 

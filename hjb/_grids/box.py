@@ -1,33 +1,56 @@
 """The grid's box: chosen from pilot paths where the file gives none."""
 
-import contextlib
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import sympy
 
+from hjb._bounds import live_walls, typical_controls
+from hjb._breakpoints import breakpoints
 from hjb._calculus import evaluate, to_axes, to_states
-from hjb._errors import ComputationError
 from hjb._grid import THIN, AxisPlan, Grid
-from hjb._grids.pilots import Pilots, fly
+from hjb._grids import thresholds
+from hjb._grids.thresholds import DECAY, MARGIN, VERY_WIDE, WIDE
 from hjb._hamiltonian import grid_terms
-from hjb._paths.policies import constant_policy
-from hjb._problem import Problem, Span
-from hjb._schemes.finiteness import typical_controls
+from hjb._ladder.flights import Flight, reach
+from hjb._problem import Problem, Span, remembered
 from hjb._types import Floats
 
-_FIRST_NODES = {1: 41, 2: 17, 3: 9, 4: 7}  # by the number of axes that are refined
-_FEWEST_NODES = 5
-MARGIN = 0.15  # of the paths' extent, at each end
-# An axis is stretched if it reaches this many times its starting value: in our box, or the user's.
-_WIDE, _VERY_WIDE = 8.0, 30.0
-_DECAY = 100.0  # or if the optimal policy takes it below its start by this factor
+
+@remembered
+def _inert(problem: Problem) -> list[bool]:
+    """For each axis, whether it is a state that no cost depends on, however indirectly."""
+    felt = (problem.running + problem.terminal * sympy.Dummy()).free_symbols
+    for _ in problem.states:
+        for k, x in enumerate(problem.x):
+            motions = [column for column in problem.noise if column[k] != 0]
+            if x in felt:
+                felt |= sympy.Tuple(problem.drift[k], *(g[k] for g in motions)).free_symbols
+            elif any(g[j] != 0 and y in felt for g in motions for j, y in enumerate(problem.x)):
+                felt |= {x} if any(live_walls(problem, k, g[k]) for g in motions) else set()
+    plain = not problem.has_own_axes and bool(felt & set(problem.x))
+    return [plain and x not in felt for x in problem.x]
 
 
-def first_counts(problem: Problem) -> list[tuple[int, bool]]:
-    """For each axis, its nodes on the coarsest grid and whether it is thin."""
-    thin = [bool(axis.nodes and axis.nodes <= THIN) for axis in problem.coordinates]
-    default = _FIRST_NODES.get(thin.count(False), _FEWEST_NODES)
-    return [(axis.nodes or default, t) for axis, t in zip(problem.coordinates, thin, strict=True)]
+def first_plans(problem: Problem, given_policy: bool = False) -> list[AxisPlan]:
+    """Each axis's nodes on the coarsest grid, before its span is known."""
+    axes, idle_axes = problem.coordinates, _inert(problem)
+    inert = [
+        idle and not (a.nodes or given_policy) for a, idle in zip(axes, idle_axes, strict=True)
+    ]
+    thin = [idle or bool(a.nodes and a.nodes <= THIN) for a, idle in zip(axes, inert, strict=True)]
+    usual = thresholds.FIRST_NODES.get(thin.count(False), thresholds.FEWEST_NODES)
+    return [
+        AxisPlan(
+            span=(0.0, 1.0),
+            count=2 if inert[k] else axis.nodes or usual,
+            order=axis.order,
+            thin=thin[k],
+            inert=inert[k],
+        )
+        for k, axis in enumerate(axes)
+    ]
 
 
 def limits(problem: Problem, axis: int) -> Span:
@@ -38,84 +61,68 @@ def limits(problem: Problem, axis: int) -> Span:
     )
 
 
-def constant_pilots(problem: Problem, starts: Floats, steps: int) -> list[Pilots]:
-    """Paths under a few constant controls, the resting one first, without those that blow up."""
-    flights = []
-    controls = list(dict.fromkeys(map(tuple, typical_controls(problem))))
-    for values in controls:
-        with contextlib.suppress(ComputationError):
-            flights.append(fly(problem, constant_policy(problem, values), starts, steps))
-    if not flights:
-        raise ComputationError(
-            "pilot paths blow up under every constant control, so they cannot choose the grid's "
-            "box. Give each state a range."
-        )
-    return flights
-
-
-def given_box(problem: Problem, starts: Floats) -> list[AxisPlan]:
-    """The axes, where every range is given. Paths show the scale of one that starts at 0."""
-    flights = []
+def needs_paths(problem: Problem) -> bool:
+    """Whether a range is missing, or only paths can show the scale of an axis that starts at 0."""
     pairs = zip(problem.coordinates, to_axes(problem, problem.initial), strict=True)
-    if any(y == 0 and axis.range and axis.range[0] == 0 and not axis.stretch for axis, y in pairs):
-        with contextlib.suppress(ComputationError):
-            flights.append(fly(problem, constant_policy(problem), starts[:, :1], 0))
-    return plan_axes(problem, flights)
+    return any(not a.range or (y == 0 == a.range[0] and not a.stretch) for a, y in pairs)
 
 
-def plan_axes(problem: Problem, flights: list[Pilots], optimal: bool = False) -> list[AxisPlan]:
-    """The file's wishes for each axis, completed from the paths.
+def worth_covering(problem: Problem, own: Flight, others: Sequence[Flight]) -> list[Flight]:
+    """`own`, and those of the others that stay near it or cost little more."""
 
-    If the first flight is `optimal`, others count only where they stay near it.
-    """
+    def extent(flight: Flight) -> Floats:
+        return np.ptp(np.nan_to_num(to_axes(problem, flight.states)), axis=(1, 2, 3))
+
+    def is_cheap(flight: Flight) -> bool:
+        return problem.sign * (flight.cost - own.cost) <= thresholds.NEAR_COST * abs(own.cost)
+
+    near = [f for f in others[:1] if np.all(extent(f) <= thresholds.FAR_FLIGHT * extent(own))]
+    return [own, *near, *filter(is_cheap, others)]
+
+
+def plan_axes(
+    problem: Problem, sizes: list[AxisPlan], flights: list[Flight], optimal: bool = False
+) -> list[AxisPlan]:
+    """The file's wishes for each axis, completed from paths. The first may be `optimal`."""
     plans, initial = [], to_axes(problem, problem.initial)
-    for index, (count, thin) in enumerate(first_counts(problem)):
-        axis = problem.coordinates[index]
-        span = axis.range or covering(problem, index, flights, optimal)
+    points = [to_axes(problem, flight.states) for flight in flights]
+    for index, (axis, plan) in enumerate(zip(problem.coordinates, sizes, strict=True)):
+        span = axis.range or covering(problem, index, points)
         stretch, centre, width = axis.stretch, axis.centre, axis.width
-        start = _typical(flights[0], index) if flights else float(initial[index])
-        if optimal and 0 < (later := float(np.median(flights[0].points[index]))) < start / _DECAY:
-            start = max(later, start / _DECAY**2)
-        wide = span[1] > (_VERY_WIDE if axis.range else _WIDE) * start > 0
-        if stretch is None and not thin and wide and span[0] > -start:
+        start = _typical(points[0][index]) if flights else float(initial[index])
+        if optimal and 0 < (later := float(np.median(points[0][index]))) < start / DECAY:
+            start = max(later, start / DECAY**2)
+        wide = span[1] > (VERY_WIDE if axis.range else WIDE) * start > 0
+        if stretch is None and (plan.free or not plan.thin) and wide and span[0] > -start:
             stretch, centre, width = "sinh", 0.0, max(start, 1e-9 * span[1])
         if stretch == "log" and span[0] <= 0:
             span = (1e-3 * (start if start > 0 else span[1]), span[1])
         if centre is None:
             centre = float(np.clip(0.0, *span))
+        width = width or (span[1] - span[0]) / 20
         plans.append(
-            AxisPlan(
-                span=span,
-                count=count,
-                order=axis.order,
-                thin=thin,
-                stretch=stretch or "linear",
-                centre=centre,
-                width=width or (span[1] - span[0]) / 20,
-            )
+            replace(plan, span=span, stretch=stretch or "linear", centre=centre, width=width)
         )
     return plans
 
 
-def covering(problem: Problem, axis: int, flights: list[Pilots], optimal: bool) -> Span:
-    """A span that holds the paths."""
+def covering(problem: Problem, axis: int, flights: list[Floats]) -> Span:
+    """A span that holds the paths of these flights, given on the grid's axes."""
     reaches = []
-    for flight in flights:
-        y = flight.points[axis]
+    for points in flights:
+        y = points[axis]
         finite = y[np.isfinite(y)]
         y = np.clip(np.nan_to_num(y, nan=finite[0]), finite.min(), finite.max())
-        reach = flight.reach(y)
+        low, high = reach(y)
         if y.min() > 0:  # multiplicative noise has a long upper tail
-            reach[1] = np.clip(np.exp(flight.reach(np.log(y))[1]), reach[1], 4 * y.max())
-        reaches.append([*reach, y.min()])
+            high = np.clip(np.exp(reach(np.log(y))[1]), high, 4 * y.max())
+        reaches.append([low, high, y.min()])
     spans = np.array(reaches)
-    if optimal:
-        spans = spans[spans[:, 1] - spans[:, 0] <= 5 * (spans[0, 1] - spans[0, 0])]
     lower, upper, least = spans[:, 0].min(), spans[:, 1].max(), spans[:, 2].min()
-    margin = MARGIN * max(upper - lower, 0.1 * abs(_typical(flights[0], axis))) or 1.0
+    margin = MARGIN * max(upper - lower, 0.1 * abs(_typical(flights[0][axis]))) or 1.0
     floor = 3 * min(lower, 0.0)  # a coordinate that is all but positive may be so by nature
     if least >= 0:
-        face = flights[0].points[..., :4].reshape(len(problem.x), -1).copy()
+        face = flights[0][..., :4].reshape(len(problem.x), -1).copy()
         face[axis] = 0.0
         closed = is_closed(problem, face[:, np.isfinite(face).all(axis=0)], axis, -1)
         floor = least / 4 if closed is None else (0.0 if closed else floor)
@@ -123,10 +130,9 @@ def covering(problem: Problem, axis: int, flights: list[Pilots], optimal: bool) 
     return float(lower), float(upper)
 
 
-def _typical(flight: Pilots, axis: int) -> float:
-    """The coordinate at the start or, if it is 0 there, soon after."""
-    y = flight.points[axis, 0]
-    return float(y[0, 0]) or float(np.median(y[len(y) // 20]))
+def _typical(y: Floats) -> float:
+    """A flight's coordinate at the start or, if it is 0 there, soon after."""
+    return float(y[0, 0, 0]) or float(np.median(y[0, y.shape[1] // 20]))
 
 
 def is_closed(
@@ -138,24 +144,28 @@ def is_closed(
     """
     parts, x = grid_terms(problem), to_states(problem, face)
     expressions = [outward * parts.drift[axis], parts.diffusion.get((axis, axis), 0), parts.running]
+    stops = np.union1d(np.linspace(0, problem.horizon, 3), breakpoints(problem)[:16])
+    times = np.union1d(stops, (stops[1:] + stops[:-1]) / 2)[:, None]
     found = np.array(
-        [
-            evaluate(problem, expressions, t, x, u)
-            for u in typical_controls(problem)
-            for t in np.linspace(0, problem.horizon, 5)
-        ]
-    )
+        [evaluate(problem, expressions, times, x, u) for u in typical_controls(problem)]
+    ).reshape(-1, 3, times.size * x.shape[1])
     rounding = 1e-9 * length
     still = found[:, :2] * problem.horizon <= np.array([[rounding], [rounding**2]])
     return bool(still.all()) if np.isfinite(found).all() else None
 
 
-def widened(problem: Problem, plans: list[AxisPlan], wide: Grid) -> list[AxisPlan]:
-    """The plans, with each span that the file left open taken from `wide`."""
-    return [
-        plan if axis.range else replace(plan, span=(float(box[0]), float(box[1])))
-        for plan, axis, box in zip(plans, problem.coordinates, wide.box, strict=True)
-    ]
+def widened(
+    problem: Problem, plans: list[AxisPlan], wide: Grid, flights: list[Flight]
+) -> list[AxisPlan]:
+    """The plans, with each span that the file left open holding `wide` and the flights."""
+    wider, points = [], [to_axes(problem, flight.states) for flight in flights]
+    for k, (plan, axis) in enumerate(zip(plans, problem.coordinates, strict=True)):
+        (lower, upper), held = wide.box[k].tolist(), covering(problem, k, points)
+        lower = min(lower, held[0]) if min(y[k].min() for y in points) < plan.span[0] else lower
+        upper = max(upper, held[1]) if max(y[k].max() for y in points) > plan.span[1] else upper
+        lower = plan.span[0] if plan.stretch == "log" and lower <= 0 else lower
+        wider.append(plan if axis.range else replace(plan, span=(lower, upper)))
+    return wider
 
 
 def off_removable_singularities(problem: Problem, plans: list[AxisPlan]) -> list[AxisPlan]:

@@ -2,11 +2,8 @@
 
 import numpy as np
 
+from hjb._grids.thresholds import GROWTH, SAFETY, SLOWEST
 from hjb._types import Floats
-
-GROWTH = 1.5  # of the cells and the steps, from one grid to the next
-_SAFETY = 1.25
-_SLOWEST = 1.25  # the ratio of successive changes that is assumed where they hardly shrink
 
 
 def remaining_error(values: list[Floats], order: float) -> Floats:
@@ -17,11 +14,11 @@ def remaining_error(values: list[Floats], order: float) -> Floats:
     """
     last = values[-1] - values[-2]
     if len(values) == 2:
-        return _SAFETY * abs(last) / (GROWTH - 1)
+        return SAFETY * abs(last) / (GROWTH - 1)
     before = values[-2] - values[-3]
     change = np.maximum(abs(last), abs(before) / GROWTH**order)
     if order <= 2 and len(values) > 3:  # errors can cancel on two grids running
         change = np.maximum(change, abs(values[-3] - values[-4]) / GROWTH ** (3 * order - 1))
-    ratio = np.clip(abs(before) / (change + 1e-300), _SLOWEST, GROWTH**2)
+    ratio = np.clip(abs(before) / (change + 1e-300), SLOWEST, GROWTH**2)
     # Values that swing from side to side have the limit between them.
-    return _SAFETY * change / np.where(last * before < 0, np.maximum(ratio - 1, 1), ratio - 1)
+    return SAFETY * change / np.where(last * before < 0, np.maximum(ratio - 1, 1), ratio - 1)

@@ -9,20 +9,25 @@ from typing import ClassVar
 
 import numpy as np
 
+from hjb._bounds import typical_controls
 from hjb._calculus import evaluate, to_states
-from hjb._control import control_kind
+from hjb._control import control_kind, scan_size
 from hjb._grid import AxisPlan, Grid
-from hjb._hamiltonian import grid_terms
+from hjb._grids.timing import Timetable
+from hjb._hamiltonian import controlled_part, grid_terms
+from hjb._ladder.ladder import Meter
+from hjb._ladder.work import nanoseconds
 from hjb._problem import Problem
 from hjb._schemes.base import GivenPolicy, Scheme
-from hjb._schemes.finiteness import typical_controls
 from hjb._schemes.stencils import keeps_kinks
-from hjb._types import Floats, Progress
+from hjb._types import Floats, Progress, silent
 from hjb._value.field import Field
 from hjb._value.slices import empty_slices, slice_bytes
 
-SAMPLE = 2_000  # nodes at which rates are looked at
 _MANY_SAVES_BELOW = 50_000  # nodes
+_SETUP_SECONDS = 3e-3  # for a grid's tables
+_NEWTON_STEPS = 24  # of the general search, for both of its starts
+_POLICY_NANOSECONDS = 100.0  # for a Python function at one node
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,10 @@ class Marcher(ABC):
     monotone: bool
     policy: GivenPolicy | None
     extra_times: Floats
+    meter: Meter
+    progress: Progress = silent
+    halvings: int = 0  # of the last step
+    boxed: bool = True  # whether plans hold real spans, and not only sizes
 
     @property
     @abstractmethod
@@ -57,16 +66,16 @@ class Marcher(ABC):
         """Along an axis for which the file asks for none."""
 
     @abstractmethod
-    def step_cost(self, orders: Sequence[int]) -> float:
-        """Core-seconds for one node and step on the reference machine."""
+    def step_work(self, orders: Sequence[int], shape: Sequence[int]) -> float:
+        """Core-seconds for one step on the reference machine."""
 
     @abstractmethod
     def stable_steps(self, drift_steps: int) -> int:
         """The least steps to ask of it, if Runge-Kutta needs `drift_steps` along the drift."""
 
     @abstractmethod
-    def own_steps(self, grid: Grid) -> float:
-        """Roughly the most steps that it would take on this grid unasked."""
+    def own_steps(self, plans: Sequence[AxisPlan], shape: Sequence[int]) -> float:
+        """Roughly the steps that it would take on this grid unasked."""
 
     @property
     def grading(self) -> int:
@@ -78,12 +87,34 @@ class Marcher(ABC):
         """Of the error, when cells and steps shrink together."""
         return 1 if self.monotone or keeps_kinks(self.problem) else self.smooth_order
 
-    @property
-    def search_cost(self) -> float:
-        """Nanoseconds to find the controls at one node."""
-        controls = len(self.problem.u)
-        search = {"general": 350, "coupled": 4 * 3**controls}.get(control_kind(self.problem), 3)
-        return search * (controls if self.policy is None else 10)
+    @cached_property
+    def search_nanoseconds(self) -> float:
+        """To find the controls at one node."""
+        problem, controls, parts = self.problem, len(self.problem.u), grid_terms(self.problem)
+        if self.policy or not controls:
+            return _POLICY_NANOSECONDS if self.policy else 0.0
+        factors = [parts.running, *parts.drift, *parts.diffusion.values()]
+        objective = nanoseconds(problem, [controlled_part(f, problem.u) for f in factors])
+        kind, faces = control_kind(problem), 3**controls * controls
+        if kind == "general":
+            newton = (2 + controls / 2) * objective + 2 * faces
+            return scan_size(problem) * (objective + 1 + controls) + _NEWTON_STEPS * newton
+        return objective + 3 * controls + (faces if kind == "coupled" else 0)
+
+    def work(self, orders: Sequence[int], shape: Sequence[int], steps: float) -> float:
+        """Of one grid. The scheme takes at least `steps`."""
+        steps = max(steps, self.timetable(round(min(steps, 1e15))).steps * self.stable_steps(1))
+        return _SETUP_SECONDS + (steps + 1) * self.step_work(orders, shape)
+
+    def timetable(self, steps: int) -> Timetable:
+        return Timetable(self.problem, steps, self.grading, self.halvings)
+
+    def cost_scale(self, grid: Grid) -> float:
+        """The size of a typical path's cost in this box."""
+        problem, x = self.problem, to_states(self.problem, grid.sample(256))
+        costs = [problem.horizon * problem.running, problem.terminal]
+        found = [evaluate(problem, costs, 0.0, x, u) for u in typical_controls(problem)]
+        return float(np.mean(abs(np.nan_to_num(found)).sum(axis=1)))
 
     def grid(
         self,
@@ -102,48 +133,33 @@ class Marcher(ABC):
             for plan, count in zip(plans, shape, strict=True)
         )
 
-    def saved_times(self, size: int, steps: int) -> Floats:
-        """The ends of some of the steps, and the times that the user asked for."""
-        horizon, saves = self.problem.horizon, min(steps, 64 if size < _MANY_SAVES_BELOW else 32)
-        usual = horizon * (np.linspace(0, steps, saves + 1).round() / steps) ** self.grading
-        inner = self.extra_times[(self.extra_times > 0) & (self.extra_times < horizon)]
-        # Nearly equal times would make the interpolation between them ill-conditioned.
-        nearest = abs(usual[1:-1, None] - inner).min(axis=1, initial=np.inf)
-        return np.unique([0.0, *usual[1:-1][nearest > 0.3 * np.diff(usual)[:-1]], *inner, horizon])
-
-    def run(
-        self, grid: Grid, steps: int, keep: bool, most_steps: float, progress: Progress
-    ) -> tuple[Field, int]:
+    def run(self, grid: Grid, steps: int, keep: bool, most_steps: float) -> tuple[Field, int]:
         """The field, and the steps taken. Unless `keep`, it holds only the time 0."""
         scheme = type(self).scheme(self.problem, grid, self.monotone, self.policy)
         scheme.most_steps = most_steps
-        times, task = self.saved_times(grid.size, steps), f"HJB on {'×'.join(map(str, grid.shape))}"
+        timetable, task = self.timetable(steps), f"HJB on {'×'.join(map(str, grid.shape))}"
+        times = timetable.saved(self._saves(grid.size), self.extra_times)
         slices = empty_slices(len(times) if keep else 1, grid.size)
-        shares = (times / self.problem.horizon) ** (1 / self.grading)
-        longest = np.diff(times) / (steps * np.diff(shares))
-        for index in reversed(range(len(times))):
-            if index < len(longest):
-                scheme.advance(float(times[index]), float(longest[index]))
-            if keep or index == 0:
-                slices[index] = scheme.values
-            progress(task, 1 - shares[index])
+        before = timetable.steps_before(times)
+        longest = np.diff(times) / np.maximum(np.diff(before), 1e-300)
+        try:
+            for index in reversed(range(len(times))):
+                if index < len(longest):
+                    scheme.advance(float(times[index]), float(longest[index]))
+                if keep or index == 0:
+                    slices[index] = scheme.values
+                self.progress(task, 1 - before[index] / before[-1])
+        finally:
+            taken = scheme.steps + scheme.wasted_steps + 1
+            self.meter.spent += _SETUP_SECONDS + taken * self.step_work(grid.orders, grid.shape)
         return Field(grid, times if keep else times[:1], slices, self.monotone), scheme.steps
+
+    @staticmethod
+    def _saves(size: int) -> int:
+        return 64 if size < _MANY_SAVES_BELOW else 32
 
     def memory(self, shape: Sequence[int]) -> int:
         size, mixed = math.prod(shape), {j for i, j in grid_terms(self.problem).diffusion if i != j}
         given = len(shape) * 2 + 4 * len(self.problem.u) if self.policy else 0
-        saves = (65 if size < _MANY_SAVES_BELOW else 33) + len(self.extra_times)
+        saves = self._saves(size) + self.timetable(1).steps + len(self.extra_times)
         return 8 * size * (self.arrays + len(mixed) + given) + slice_bytes(saves, size)
-
-
-def fewest_steps(problem: Problem, points: Floats) -> int:
-    """Steps in which Runge-Kutta follows the drift stably from these nodes."""
-    size, x = len(problem.x), to_states(problem, points)
-    slopes = [f.diff(state) for f in problem.drift for state in problem.x]
-    radius = 0.0
-    for u in typical_controls(problem)[:3]:
-        for t in (0.0, problem.horizon / 2, problem.horizon):
-            jacobians = evaluate(problem, slopes, t, x[:, :SAMPLE:8], u).T.reshape(-1, size, size)
-            jacobians = jacobians[np.isfinite(jacobians).all(axis=(1, 2))]
-            radius = max(radius, abs(np.linalg.eigvals(jacobians)).max(initial=0.0))
-    return math.ceil(min(problem.horizon * radius / 2, 2_000))

@@ -2,23 +2,33 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import sympy
 
+from hjb._bounds import live_walls, typical_controls
 from hjb._calculus import evaluate, to_states
 from hjb._control import control_kind
-from hjb._grid import Grid
-from hjb._grids.march import SAMPLE, Marcher
+from hjb._grid import AxisPlan
+from hjb._grids.march import Marcher
+from hjb._grids.thresholds import FD_WORTH, FD_WORTH_WITH_NOISE_CONTROL
 from hjb._hamiltonian import grid_terms
+from hjb._ladder.work import nanoseconds
+from hjb._problem import Problem, remembered
 from hjb._schemes.finite_difference import FiniteDifference, stability_rate
-from hjb._schemes.finiteness import typical_controls
 from hjb._schemes.line_diffusion import is_stiff, split_noise
 from hjb._schemes.semi_lagrangian import SemiLagrangian, cubature
+from hjb._types import Expr
 
-# How much more work on one grid the order of finite differences is worth.
-_FD_WORTH = 7.0
-_FD_WORTH_WITH_NOISE_CONTROL = 1_000.0  # the semi-Lagrangian scheme is then only of first order
+_SAMPLE = 500  # nodes at which rates are looked at
+_USUAL_RATE = 0.6  # of the fastest under any constant control; the optimal one is seldom extreme
+
+
+@remembered
+def _rate(problem: Problem) -> tuple[list[Expr], Expr]:
+    metrics = [sympy.Dummy() for _ in problem.x]
+    return metrics, stability_rate(grid_terms(problem), metrics)
 
 
 class Differences(Marcher):
@@ -35,7 +45,11 @@ class Differences(Marcher):
             return 0.0
         if control_kind(problem) == "linear" and not problem.noise:
             return 0.0  # high order is lost at the kinks, and fewer steps smear them less
-        return _FD_WORTH_WITH_NOISE_CONTROL if split_noise(problem).controlled else _FD_WORTH
+        axes = [axis.value for axis in problem.coordinates]
+        hidden = [k for k, x in enumerate(problem.x) if x not in axes]
+        if any(live_walls(problem, k, column[k]) for column in problem.noise for k in hidden):
+            return 0.0  # it cannot stop noise at a wall that lies across the axes
+        return FD_WORTH_WITH_NOISE_CONTROL if split_noise(problem).controlled else FD_WORTH
 
     @property
     def arrays(self) -> int:
@@ -48,27 +62,27 @@ class Differences(Marcher):
     def interpolation_order(self, axes: int) -> int:
         return 5 if axes <= 4 else 3
 
-    def step_cost(self, orders: Sequence[int]) -> float:
-        return 3e-9 * (3 * len(orders) + 2 * self._mixed + self.search_cost)
+    @cached_property
+    def _node_nanoseconds(self) -> float:
+        problem, parts = self.problem, grid_terms(self.problem)
+        terms = nanoseconds(problem, [parts.running, *parts.drift, *parts.diffusion.values()])
+        stencils = 7 * len(problem.x) + 2 * self._mixed  # with the limiter on half of the tiles
+        return 3 * (stencils + terms + self.search_nanoseconds)
+
+    def step_work(self, orders: Sequence[int], shape: Sequence[int]) -> float:
+        return (1e-4 if self.policy else 2e-6) + 1e-9 * math.prod(shape) * self._node_nanoseconds
 
     def stable_steps(self, drift_steps: int) -> int:
         return 0
 
-    def own_steps(self, grid: Grid) -> float:
-        problem, points = self.problem, grid.sample(SAMPLE)
-        symbols = [sympy.Dummy() for _ in grid.shape]
-        rate = stability_rate(grid_terms(problem), symbols)
-        metrics = [
-            1 / np.interp(y, line, np.gradient(line))
-            for y, line in zip(points, grid.nodes, strict=True)
-        ]
-        inputs = np.concatenate([to_states(problem, points), metrics])
-        rates = [
-            evaluate(problem, [rate], t, inputs, u, [*problem.x, *symbols])
-            for u in typical_controls(problem)
-            for t in (0.0, problem.horizon)
-        ]
-        return problem.horizon * float(np.fmax.reduce(rates, axis=None, initial=0.0))
+    def own_steps(self, plans: Sequence[AxisPlan], shape: Sequence[int]) -> float:
+        problem, grid, (symbols, rate) = self.problem, self.grid(plans, shape), _rate(self.problem)
+        points = grid.sample(_SAMPLE)
+        inputs = np.concatenate([to_states(problem, points), 1 / grid.cells(points)])
+        controls = np.array(typical_controls(problem)).T[:, None, :, None]
+        times = np.array([0.0, problem.horizon])[:, None, None]
+        rates = evaluate(problem, [rate], times, inputs, controls, [*problem.x, *symbols])
+        return _USUAL_RATE * problem.horizon * float(np.fmax.reduce(rates, axis=None, initial=0.0))
 
 
 class Characteristics(Marcher):
@@ -94,18 +108,27 @@ class Characteristics(Marcher):
     def interpolation_order(self, axes: int) -> int:
         return 3
 
-    def step_cost(self, orders: Sequence[int]) -> float:
-        noise = split_noise(self.problem)
+    def step_work(self, orders: Sequence[int], shape: Sequence[int]) -> float:
+        problem, noise = self.problem, split_noise(self.problem)
         lookup = 12 * len(orders) + 0.7 * math.prod(order + 1 for order in orders[:-1])
-        trials = 7 if noise.controlled else (3 if self.problem.u else 1)
-        lookups = trials * len(cubature(len(noise.controlled))[1])
-        lookups += len(cubature(len(noise.oblique))[1]) if noise.oblique else 0
-        return 1e-9 * (lookup * lookups + 2 * self.search_cost + 20 * len(noise.aligned))
+        drift = 4 * (nanoseconds(problem, [*problem.drift, problem.running]) + len(orders))
+
+        def branches(columns: list[list[Expr]], rest: float) -> float:
+            shake = sum(3 * (nanoseconds(problem, column) + len(orders)) for column in columns)
+            return len(cubature(len(columns))[1]) * (lookup + shake + rest)
+
+        trials = (7 if noise.controlled else 2.5 + len(problem.u) / 2) if problem.u else 1
+        trials = 1 if self.policy else trials
+        node = trials * branches(noise.controlled, drift) + 2 * self.search_nanoseconds
+        node += branches(noise.oblique, 0.0) if noise.oblique else 0.0
+        node += 20 * len(noise.aligned) * (1 + is_stiff(problem))
+        calls = 1 + bool(noise.oblique) + len(noise.aligned) + 2 * bool(self.policy)
+        return 6e-5 * calls + 1e-9 * math.prod(shape) * node
 
     def stable_steps(self, drift_steps: int) -> int:
         return drift_steps
 
-    def own_steps(self, grid: Grid) -> float:
+    def own_steps(self, plans: Sequence[AxisPlan], shape: Sequence[int]) -> float:
         return 0.0
 
 

@@ -1,34 +1,34 @@
-"""Solving on finer and finer grids until the error is small, and then testing the box."""
+"""Solving on finer and finer grids in one box, with one scheme."""
 
-import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hjb._errors import ComputationError, TooLarge
 from hjb._grid import THIN, AxisPlan, Grid
-from hjb._grids.estimate import GROWTH, remaining_error
+from hjb._grids import thresholds
+from hjb._grids.estimate import remaining_error
 from hjb._grids.march import Marcher
+from hjb._grids.thresholds import GROWTH, NEGLIGIBLE
+from hjb._kernels.interpolate import ONE_POLYNOMIAL
+from hjb._ladder.cost_range import cost_range
 from hjb._ladder.ladder import ALLOWANCE
 from hjb._ladder.settings import Settings
 from hjb._memory import check_fits, memory_limit
-from hjb._types import Floats, Progress
+from hjb._schemes.base import TooManySteps
+from hjb._types import Floats
 from hjb._value.field import Field
 
-_OUT_OF_REACH = 15  # budgets, for the coarsest useful grid
-_HOPELESS = 100  # budgets, for a grid that the user fixed
-_OVERDRAFT = 4  # budgets, for a grid whose steps turn out to be more than was foreseen
-FIRST_STEPS = 16
-_STIFF_GROWTH = 1.25  # of steps that stability asks for, which are already short for accuracy
 _ROUNDING = 1e-13
+_WILD = 0.5  # of the value: a change this large is no truncation error
 Shape = tuple[int, ...]
 
 
 @dataclass(frozen=True)
 class Level:
-    shape: Shape
+    rung: int
     steps: int  # asked for
     taken: int
     values: Floats  # at the probes
@@ -41,6 +41,13 @@ def finer(plans: Sequence[AxisPlan], shape: Sequence[int], levels: int) -> Shape
     )
 
 
+def thickened(plan: AxisPlan) -> AxisPlan:
+    """The axis one step finer. Past one polynomial it is stretched, and refined with the rest."""
+    if plan.thin and plan.count < ONE_POLYNOMIAL:
+        return replace(plan, count=plan.count + 1)
+    return replace(plan, count=round((plan.count - 1) * GROWTH + 0.1) + 1, thin=False)
+
+
 class Refinement:
     """`probes` are the points, on the grid's axes, at which the error is estimated."""
 
@@ -49,165 +56,238 @@ class Refinement:
         marcher: Marcher,
         plans: list[AxisPlan],
         settings: Settings,
-        fewest_steps: int,
+        drift_steps: int,
         probes: Floats,
-        progress: Progress,
+        first_steps: float = 0,
     ) -> None:
-        self.marcher, self.settings, self.probes, self.progress = (
-            marcher,
-            settings,
-            probes,
-            progress,
-        )
-        self.first_shape, self.fewest_steps = [plan.count for plan in plans], fewest_steps
-        if settings.nodes:
-            pairs = zip(plans, settings.nodes, strict=True)
-            plans = [replace(plan, thin=count <= THIN) for plan, count in pairs]
+        self.marcher, self.settings, self.probes = marcher, settings, probes
+        self.drift_steps, wished = drift_steps, marcher.problem.file.solver.steps
+        self._first_steps = first_steps or settings.steps or wished or thresholds.FIRST_STEPS
+        if settings.nodes:  # the user's steps are then those of the last grid
+            pairs = list(zip(plans, settings.nodes, strict=True))
+            ratios = [(count - 1) / (plan.count - 1) for plan, count in pairs if count > THIN]
+            growth = 1.0 if settings.steps else math.prod(ratios) ** (1 / max(len(ratios), 1))
+            self._first_steps *= growth / GROWTH**2
+            plans = [replace(plan, thin=count <= THIN, free=False) for plan, count in pairs]
         self.plans = plans
         self.levels: list[Level] = []
         self.field: Field
+        self.halted: str | None = None  # why the last climb came to nothing
+        self._unshifted: dict[int, Floats] = {}  # by rung, values solved with the present plans
+        self._rung, self._typical = 0, math.inf
 
-    def schedule(self) -> Iterator[tuple[Shape, int]]:
-        """The grids' shapes with their steps. The user's step is an upper bound."""
-        settings, plans = self.settings, self.plans
-        usual = self.marcher.problem.file.solver.steps or FIRST_STEPS
-        stable = self.marcher.stable_steps(self.fewest_steps)
+    def like(self, plans: list[AxisPlan], first_steps: float = 0) -> "Refinement":
+        """Other grids for the same task, not yet started."""
+        steps = first_steps or self._first_steps
+        return Refinement(self.marcher, plans, self.settings, self.drift_steps, self.probes, steps)
 
-        def steps_of(level: int, first: float) -> int:
-            return round(max(max(first, 8) * GROWTH**level, stable * _STIFF_GROWTH**level))
+    def shape(self, rung: int) -> Shape:
+        if self.settings.nodes:
+            return finer(self.plans, self.settings.nodes, rung - 2)
+        return finer(self.plans, [plan.count for plan in self.plans], rung)
 
-        if settings.nodes is None:
-            for k in itertools.count():
-                yield finer(plans, self.first_shape, k), steps_of(k, settings.steps or usual)
-        assert settings.nodes
-        triples = zip(plans, settings.nodes, self.first_shape, strict=True)
-        ratios = [(count - 1) / (first - 1) for plan, count, first in triples if not plan.thin]
-        last = settings.steps or usual * math.prod(ratios) ** (1 / max(len(ratios), 1))
-        for k in range(3):
-            yield finer(plans, settings.nodes, k - 2), steps_of(k, last / GROWTH**2)
+    def _steps(self, rung: int) -> int:
+        stable = self.marcher.stable_steps(self.drift_steps) * thresholds.STIFF_GROWTH**rung
+        return round(max(max(self._first_steps, 8) * GROWTH**rung, stable))
 
-    def _next(self) -> tuple[Shape, int] | None:
-        return next(itertools.islice(self.schedule(), len(self.levels), None), None)
+    def next_steps(self) -> int:
+        return self._steps(self._rung)
 
-    def settled(self, floor: Floats | float = 0.0) -> str | None:
-        """Why not to go on, if so. An error below `floor` is not worth refining for."""
-        coming, done = self._next(), len(self.levels)
-        if coming is None:
-            return "nodes"
-        if done >= 3 and np.all(self.error() <= self.allowed()):
-            return "tolerance"
-        if done >= 3 and np.all(self.error() <= np.maximum(self.allowed(), floor)):
-            return "box"
-        if done >= 2 and not self.settings.nodes:
-            return "memory" if self.marcher.memory(coming[0]) > memory_limit() else None
-        return None
-
-    @property
-    def spent(self) -> float:
-        return sum(self._work(level.shape, level.taken) for level in self.levels)
+    def work(self, rung: int) -> float:
+        """Of one grid, with the steps that the scheme is likely to take on it."""
+        shape, steps = self.shape(rung), float(self._steps(rung))
+        if len(self.levels) > 1:
+            before, last = self.levels[-2:]
+            growth = min(max(last.taken / before.taken, 1.0), GROWTH**2)
+            steps = max(steps, last.taken * growth ** (rung - last.rung))
+        elif self.marcher.boxed:
+            steps = max(steps, self.marcher.own_steps(self.plans, shape))
+        return self.marcher.work(self.marcher.orders(self.plans, shape), shape, steps)
 
     def next_work(self) -> float:
-        coming = self._next()
-        return self._work(coming[0], self._expected_steps(coming[1])) if coming else math.inf
+        return self.work(self._rung)
 
-    def first_work(self) -> float:
-        """Of the first three grids."""
-        return sum(self._work(*level) for level in itertools.islice(self.schedule(), 3))
+    def first_work(self, grids: int = 3) -> float:
+        return sum(map(self.work, range(grids)))
 
-    def climb(self) -> None:
-        coming = self._next()
-        assert coming
-        shape, steps = coming
-        keep = len(self.levels) >= (2 if self.settings.nodes else 1)
-        self.field, taken = self.march(shape, steps, keep)
-        self.levels.append(Level(shape, steps, taken, self.field(0.0, self.probes)[0]))
+    def fits(self, allowance: float) -> bool:
+        """Whether the first three grids do."""
+        fits_memory = self.marcher.memory(self.shape(2)) <= memory_limit()
+        return fits_memory and self.first_work() <= allowance
+
+    def settled(self, floor: Floats | float = 0.0, beside: Floats | float = 0.0) -> str | None:
+        """Why not to go on, if so.
+
+        An error below `floor` is not worth refining for. One `beside` it shares the tolerance.
+        """
+        if self.settings.nodes:
+            return "nodes" if self._rung > 2 else None
+        if len(self.levels) >= 3 and np.all(self.error() + beside <= self.allowed()):
+            return "tolerance"
+        if len(self.levels) >= 3 and np.all(
+            self.error() + beside <= np.maximum(self.allowed(), floor)
+        ):
+            return "box"
+        if len(self.levels) >= 2 and self.marcher.memory(self.shape(self._rung)) > memory_limit():
+            return "memory"
+        return self.halted
 
     def start(self) -> "Refinement":
         """Three grids, or two if the third is beyond the budget or the memory."""
-        self.climb()
-        self.climb()
-        allowance = ALLOWANCE * self.settings.budget
-        if self.settings.nodes or not (self.settled() or self.spent + self.next_work() > allowance):
+        while len(self.levels) < 2 or (
+            len(self.levels) < 3
+            and not self.settled()
+            and (self.settings.nodes or self.marcher.meter.affords(self.next_work()))
+        ):
             self.climb()
         return self
 
-    def march(self, shape: Shape, steps: int, keep: bool) -> tuple[Field, int]:
-        budgets = max(self.settings.budget, 1) * (_HOPELESS if self.settings.nodes else _OVERDRAFT)
-        most_steps = max(budgets * ALLOWANCE / self._work(shape, 1), 2 * steps + 200)
-        grid = self.marcher.grid(self.plans, shape)
-        return self.marcher.run(grid, steps, keep, most_steps, self.progress)
+    def climb(self) -> None:
+        """Solve the next grid. One that blows up is dropped."""
+        rung, steps, fixed = self._rung, self.next_steps(), self.settings.nodes is not None
+        self._rung += 1
+        try:
+            keep = rung == 2 if fixed else bool(self.levels)
+            field, taken = self.march(self.shape(rung), steps, keep)
+        except ComputationError as error:
+            slow = isinstance(error, TooManySteps)
+            if len(self.levels) >= 2 and not fixed:
+                self.halted = "budget" if slow else "unstable"
+            elif slow or rung >= (1 if fixed else thresholds.DROPPED_GRIDS):
+                raise
+            else:
+                self.levels.clear()
+            return
+        self.field = field
+        self.levels.append(Level(rung, steps, taken, field(0.0, self.probes)[0]))
+        self._unshifted[rung] = self.levels[-1].values
+        sample = field.slices[0][:: 1 + field.grid.size // 10_000]
+        self._typical = min(self._typical, float(np.median(abs(sample))))
+        if len(self.levels) == 3:
+            first, second, third = (level.values[0] for level in self.levels)
+            if abs(first - second) > max(_WILD * abs(third), abs(second - third) / NEGLIGIBLE**2):
+                del self.levels[0]
 
-    def check_size(self, boxed: bool) -> None:
-        """Refuse a problem whose smallest useful grid is out of reach. If `boxed`, steps count."""
-        shape, steps = list(itertools.islice(self.schedule(), 3))[2 if self.settings.nodes else 1]
-        check_fits(self.marcher.memory(shape), shape)
-        asked = steps
-        if boxed:  # a quarter, since controls are seldom extreme
-            needed = self.marcher.own_steps(self.marcher.grid(self.plans, shape))
-            steps = max(steps, round(min(needed / 4, 1e15)))
-        budgets = self._work(shape, steps) / ALLOWANCE
-        if not self.settings.nodes and budgets > _OUT_OF_REACH * max(self.settings.budget, 1):
-            other = "the scheme sl or " if self.settings.scheme and steps > asked else ""
-            raise TooLarge(
-                f"the coarsest useful grid, {' × '.join(map(str, shape))} nodes, needs "
-                f"{self.marcher.memory(shape) / 1e9:.3g} GB and {budgets:,.0f} times the usual "
-                f"work. Use {other}a reduction to fewer states, or raise the budget.",
-                self.marcher.memory(shape),
+    def thicken(self, axis: int) -> None:
+        """Solve the last grid again with a finer thin axis. Errors add, so the others shift too."""
+        last = self.levels[-1]
+        plan = thickened(self.plans[axis])
+        if not plan.thin:  # the plan's count is that of the first grid
+            plan = replace(plan, count=max(3, math.ceil(plan.count / GROWTH**last.rung) + 1))
+        grids = self.like([plan if k == axis else p for k, p in enumerate(self.plans)])
+        self.field, _ = grids.march(grids.shape(last.rung), last.steps, True)
+        shift, self.plans = self.field(0.0, self.probes)[0] - last.values, grids.plans
+        self.levels = [replace(level, values=level.values + shift) for level in self.levels]
+        self._unshifted = {last.rung: self.levels[-1].values}
+
+    def march(self, shape: Sequence[int], steps: int, keep: bool) -> tuple[Field, int]:
+        marcher, meter = self.marcher, self.marcher.meter
+        grid = marcher.grid(self.plans, shape)
+        left = self._most_work() if len(self.levels) < 2 or self.settings.nodes else 0.0
+        left = max(left, thresholds.OVERDRAFT * meter.allowance - meter.spent)
+        most = max(left / marcher.step_work(grid.orders, shape), 2 * marcher.timetable(steps).steps)
+        field, taken = marcher.run(grid, steps, keep, most + 200)
+        self._probe(field)
+        return field, taken
+
+    def _probe(self, field: Field) -> Floats:
+        """The values at the probes. Those far from what the costs allow have blown up."""
+        (low, high), values = cost_range(self.marcher.problem), field(0.0, self.probes)[0]
+        excess = abs(values - np.clip(values, low, high)).max()
+        if excess > 0 and excess > thresholds.RUINED * self.marcher.cost_scale(field.grid):
+            raise ComputationError(
+                f"the grid gives {values[0]:.4g}, but the costs allow only [{low:g}, {high:g}]. "
+                "Give each state a range that its paths do not leave."
             )
+        return values
 
-    def _work(self, shape: Shape, steps: float) -> float:
-        return (
-            math.prod(shape)
-            * steps
-            * self.marcher.step_cost(self.marcher.orders(self.plans, shape))
-        )
+    def _most_work(self) -> float:
+        budgets = thresholds.HOPELESS if self.settings.nodes else thresholds.OVERDRAFT
+        return budgets * ALLOWANCE * max(self.settings.budget, 1)
 
-    def _expected_steps(self, steps: int) -> float:
-        before, last = (level.taken for level in self.levels[-2:])
-        return max(steps, last * max(last / before, GROWTH))
-
-    def _typical(self) -> float:
-        return float(np.median(abs(self.field.slices[0][:: 1 + self.field.grid.size // 10_000])))
+    def check_size(self) -> None:
+        """Refuse a problem whose smallest useful grids are out of reach."""
+        grids = 3 if self.settings.nodes else 2
+        shape = self.shape(grids - 1)
+        check_fits(self.marcher.memory(shape), shape)
+        if (work := self.first_work(grids)) > self._most_work():
+            which = "the grid" if self.settings.nodes else "the coarsest useful grid"
+            steps = self.work(grids - 1) / self.marcher.step_work(
+                self.marcher.orders(self.plans, shape), shape
+            )
+            remedy = "a reduction to fewer states"
+            if self.settings.nodes or self.settings.steps:
+                remedy = "fewer nodes or steps"
+            elif steps > math.prod(shape):
+                remedy = f"a horizon shorter than {self.marcher.problem.horizon:g}"
+            raise TooLarge(
+                f"{which}, {' × '.join(map(str, shape))} nodes and {steps:.3g} steps of "
+                f"{self.marcher.name}, needs {work / ALLOWANCE:,.0f} times the usual work. "
+                f"Use {remedy}{' or another scheme' * bool(self.settings.scheme)}, or raise the "
+                "budget.",
+                self.marcher.memory(shape) if "reduction" in remedy else 0.0,
+            )
 
     def allowed(self) -> Floats:
         """The tolerance at each probe. Where the value is nearly zero, the field sets the scale."""
-        return self.settings.tol * np.maximum(abs(self.levels[-1].values), 1e-3 * self._typical())
+        scale = np.maximum(abs(self.levels[-1].values), thresholds.NEARLY_ZERO * self._typical)
+        return self.settings.tol * scale
 
     def error(self) -> Floats:
         values = [level.values for level in self.levels]
         return remaining_error(values, self.marcher.order) + _ROUNDING * abs(values[-1])
 
+    def foreseen_error(self) -> Floats:
+        """Where refinement is likely to end."""
+        last, meter = self.levels[-1], self.marcher.meter
+        if self.settings.nodes:
+            return np.maximum(self.error(), self.allowed())
+        work = self.work(last.rung)
+        left = max(meter.allowance - meter.spent, work) / work
+        rungs = math.log(left) / math.log(max(self.work(last.rung + 4) / work, 2.0)) * 4
+        stiff = self._steps(last.rung + 1) < 1.4 * last.steps
+        gain = (thresholds.STIFF_GROWTH if stiff else GROWTH) ** self.marcher.order
+        return np.maximum(self.error() / gain ** math.floor(min(rungs, 20)), self.allowed())
+
     def check_convergence(self) -> None:
         changes = abs(np.diff([level.values[0] for level in self.levels]))
-        scale = max(abs(self.levels[-1].values[0]), self._typical())
+        scale = max(abs(self.levels[-1].values[0]), self._typical)
         growing = len(changes) > 1 and changes[-1] > max(changes[-2], 0.3 * scale)
         if growing or self.error()[0] > scale > 0:
             values = ", ".join(f"{level.values[0]:.4g}" for level in self.levels[-3:])
+            axes = zip(self.marcher.problem.coordinates, self.plans, strict=True)
+            box = ", ".join(f"{a.name} in [{p.span[0]:.3g}, {p.span[1]:.3g}]" for a, p in axes)
             raise ComputationError(
                 f"the value does not converge: finer grids give {values}. The cost may be "
-                "unbounded, or the box too wide for these nodes. Narrow or stretch the ranges."
+                f"unbounded, or the box too wide for these nodes ({box}). Narrow or stretch the "
+                "ranges."
             )
 
-    def thin_error(self) -> Floats:
-        """What one more node along each thin axis changes, doubled."""
-        level = self.levels[max(len(self.levels) - 3, 0)]
-        if not any(plan.thin for plan in self.plans):
-            return np.zeros_like(level.values)
-        plans = [
-            replace(plan, order=plan.order and plan.order + 1) if plan.thin else plan
-            for plan in self.plans
-        ]
-        shape = [count + plan.thin for plan, count in zip(plans, level.shape, strict=True)]
-        return 2 * self._change(self.marcher.grid(plans, shape), level)
-
-    def box_level(self) -> Level:
-        """The grid on which the box is tested: the finest that costs little beside the last."""
+    def test_level(self) -> Level:
+        """The grid on which the box and thin axes are tested: one that costs little."""
         return self.levels[max(len(self.levels) - (2 if len(self.plans) < 3 else 3), 0)]
 
-    def box_error(self, wide: Grid) -> Floats:
-        """What a wider box with the same cells changes, doubled for what lies beyond even that."""
-        return 2 * self._change(wide, self.box_level())
+    def change(self, grid: Grid, level: Level) -> Floats:
+        """How the values on `grid` differ from those on this level's own."""
+        if level.rung not in self._unshifted:
+            own = self.marcher.grid(self.plans, self.shape(level.rung))
+            self._unshifted[level.rung] = self._probed(own, level)
+        return abs(self._probed(grid, level) - self._unshifted[level.rung])
 
-    def _change(self, grid: Grid, level: Level) -> Floats:
-        field, _ = self.marcher.run(grid, level.steps, False, 10 * level.taken, self.progress)
-        return abs(field(0.0, self.probes)[0] - level.values)
+    def _probed(self, grid: Grid, level: Level) -> Floats:
+        field, _ = self.marcher.run(grid, level.steps, False, 10 * level.taken)
+        return self._probe(field)
+
+    def thin_errors(self) -> dict[int, Floats]:
+        """For each thin axis, what one more node changes, doubled. Given ones count as one."""
+        level, errors = self.test_level(), {}
+        thin = [axis for axis, plan in enumerate(self.plans) if plan.thin and not plan.inert]
+        groups = [[axis] for axis in thin if self.plans[axis].free]
+        for group in filter(None, [*groups, [axis for axis in thin if [axis] not in groups]]):
+            plans = [
+                replace(plan, order=plan.order and plan.order + 1) if axis in group else plan
+                for axis, plan in enumerate(self.plans)
+            ]
+            shape = [count + (axis in group) for axis, count in enumerate(self.shape(level.rung))]
+            errors[group[0]] = 2 * self.change(self.marcher.grid(plans, shape), level)
+        return errors

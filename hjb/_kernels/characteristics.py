@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hjb._compile.jit import clip, larger, part
+from hjb._compile.jit import clip, inline, larger, part, smaller
 from hjb._compile.rows import call, copy, fill
-from hjb._kernels.interpolate import Lattice, combine, locate
+from hjb._kernels.interpolate import NODES, START, Lattice, combine, locate
+from hjb._kernels.tile import LONG_LOOK
 from hjb._types import Floats, Ints
 
 STEP_TIMES = (0.0, 0.25, 0.5, 0.75, 1.0)  # the rows of constants, as shares of the step
@@ -23,13 +24,16 @@ class Flow(NamedTuple):
     chances: Floats
     to_axes: int  # row function, or 0 if the coordinates are the states
     bounds: Floats
+    walls: Floats  # those of the bounds that can stop a path
+    widest: float  # of the shocks
     looks: Floats  # for each axis and end, how far back extrapolation looks; 0 on a thin axis
-    noisy: Ints  # the controls that enter the noise
+    trials: Ints  # for each control: 0, 1 to try its other end, or 4 to search its whole range
     steered: Ints  # the axes whose slopes the law takes
 
 
 class Scratch(NamedTuple):
     tile: Floats
+    law: Floats  # the law's rows of `tile`
     search: Floats
     paths: Floats
     weights: Floats
@@ -38,7 +42,14 @@ class Scratch(NamedTuple):
 
 
 def path_rows(flow: Flow) -> int:
+    """Eight parts: `outcome`'s middle, end, points and inner, and then four to work in."""
     return 8 * (flow.states + flow.controls + 1)
+
+
+@inline
+def _part_rows(flow: Flow) -> int:
+    """A part has room for the states, the controls and the cost."""
+    return flow.states + flow.controls + 1
 
 
 @part
@@ -64,7 +75,7 @@ def outcome(
 
     With `look`, the first branch's last states and slopes go into the law's block `w`.
     """
-    states, size = flow.states, flow.states + flow.controls + 1
+    states, size = flow.states, _part_rows(flow)
     middle, end, points = scratch.paths, scratch.paths[size:], scratch.paths[2 * size :]
     inner, work, found = scratch.paths[3 * size :], scratch.paths[4 * size :], points[states]
     for row in range(size - 1):
@@ -100,7 +111,7 @@ def outcome(
         if slopes:
             _stage(flow, end, end, 0.0, w, count)
         if strays:
-            _extrapolate(lattice, values, inner, scratch, found, count)
+            _extrapolate(lattice, flow, values, points, inner, work[size:], scratch, count)
         chance, cost = flow.chances[branch], end[states]
         for n in range(count):
             out[n] += chance * (cost[n] + found[n])
@@ -111,19 +122,14 @@ def _retreat(lattice: Lattice, looks: Floats, points: Floats, inner: Floats, cou
     """Move points onto the box, and say whether any moved.
 
     `inner` gets a second point on the line by which each came back, and then the ratio of the
-    distance outside to the distance inside. Why it is far in: see `tile._outward_slopes`.
+    distance outside to the distance inside. Why it is far in: see `tile._at_faces`.
     """
     axes, strays = len(looks), 0
     ratio = inner[axes]
     fill(ratio, 0.0, count)
     for axis in range(axes):
-        size, start, y, excess = (
-            lattice.layout[axis, 0],
-            lattice.layout[axis, 2],
-            points[axis],
-            inner[axis],
-        )
-        lower, upper = lattice.nodes[start], lattice.nodes[start + size - 1]
+        y, excess = points[axis], inner[axis]
+        lower, upper = _ends(lattice, axis)
         if looks[axis, 0] == 0.0:
             fill(excess, 0.0, count)
             continue
@@ -139,21 +145,47 @@ def _retreat(lattice: Lattice, looks: Floats, points: Floats, inner: Floats, cou
     return strays > 0
 
 
+@inline
+def _ends(lattice: Lattice, axis: int) -> tuple[float, float]:
+    start = lattice.layout[axis, START]
+    return lattice.nodes[start], lattice.nodes[start + lattice.layout[axis, NODES] - 1]
+
+
 @part
 def _extrapolate(
-    lattice: Lattice, values: Floats, inner: Floats, scratch: Scratch, found: Floats, count: int
+    lattice: Lattice,
+    flow: Flow,
+    values: Floats,
+    points: Floats,
+    inner: Floats,
+    deep: Floats,
+    scratch: Scratch,
+    count: int,
 ) -> None:
-    axes, lanes, strays = len(lattice.layout), scratch.lanes[1], 0
-    ratio = inner[axes]
+    """Carry the values on the box, in the row after `points`, to where the points came from."""
+    axes, lanes, strays, sign = flow.states, scratch.lanes[1], 0, flow.sign
+    ratio, found = inner[axes], points[axes]
     for n in range(count):
         lanes[strays] = n
         strays += ratio[n] > 0.0
     for axis in range(axes):
         pack(inner[axis], lanes, inner[axis], strays)
-    locate(lattice, inner, 0, scratch.weights, scratch.cells, strays)
-    combine(lattice, values, -1, -1, scratch.weights, scratch.cells, inner[0], strays)
+        lower, upper = _ends(lattice, axis) if flow.looks[axis, 0] else (-np.inf, np.inf)
+        for k in range(strays):
+            face = points[axis, lanes[k]]
+            deep[axis, k] = clip(face + LONG_LOOK * (inner[axis, k] - face), lower, upper)
+    for look in range(2):
+        rows, gains = deep if look else inner, 0
+        locate(lattice, rows, 0, scratch.weights, scratch.cells, strays)
+        combine(lattice, values, -1, -1, scratch.weights, scratch.cells, rows[0], strays)
+        for k in range(strays):
+            rows[0, k] = sign * (found[lanes[k]] - rows[0, k])
+            gains += rows[0, k] < 0.0
+        if not gains:  # the long look only ever lessens a gain
+            break
     for k in range(strays):
-        found[lanes[k]] += ratio[lanes[k]] * (found[lanes[k]] - inner[0, k])
+        rise = larger(smaller(deep[0, k], 0.0), inner[0, k])
+        found[lanes[k]] += ratio[lanes[k]] * sign * rise
 
 
 @part
@@ -173,7 +205,7 @@ def _drift(
     """Classical Runge-Kutta over some halves of the step. The row after the states is the cost."""
     if not flow.motion:
         return
-    size, length = flow.states + flow.controls + 1, 0.5 * halves * flow.step
+    size, length = _part_rows(flow), 0.5 * halves * flow.step
     rates, total = work[size:], work[2 * size :]
     for stage in range(4):
         lead = (stage + 1) // 2
@@ -188,20 +220,44 @@ def _drift(
             else:
                 for n in range(count):
                     gathered[n] = (gathered[n] if stage else 0.0) + weight * rate[n]
+    _hold(flow, x, count)
+
+
+@part
+def _hold(flow: Flow, x: Floats, count: int) -> None:
+    for row in range(flow.states):
+        lower, upper, state = flow.walls[row, 0], flow.walls[row, 1], x[row]
+        for n in range(count):
+            state[n] = clip(state[n], lower, upper)
 
 
 @part
 def _shake(
     flow: Flow, column: int, shock: float, constants: Floats, x: Floats, work: Floats, count: int
 ) -> None:
-    """Platen's derivative-free step of weak order two for dx = g(x) dW."""
-    size, root = flow.states + flow.controls + 1, np.sqrt(flow.step)
+    """Platen's derivative-free step of weak order two for dx = g(x) dW.
+
+    Near a wall g is damped until the widest shock fits. Clipping would move the mean.
+    """
+    size, root = _part_rows(flow), np.sqrt(flow.step)
     here, up, down = work[size:], work[2 * size :], work[3 * size :]
+    damping = here[flow.states]
+    fill(damping, 1.0, count)
     for side in range(3):
+        g = work[(side + 1) * size :]
         _stage(flow, x, here if side else x, root * (side if side < 2 else -1), work, count)
-        call(column, work, work[(side + 1) * size :], constants, count)
+        call(column, work, g, constants, count)
+        for row in range(0 if side else flow.states):
+            lower, upper = flow.walls[row, 0], flow.walls[row, 1]
+            for n in range(count):
+                room = larger(smaller(x[row, n] - lower, upper - x[row, n]), 0.0)
+                damping[n] = smaller(room / abs(flow.widest * root * g[row, n]), damping[n])
+        for row in range(flow.states):
+            for n in range(count):
+                g[row, n] *= damping[n]
     linear, square = 0.25 * root * shock, 0.25 * root * (shock * shock - 1.0)
     for row in range(flow.states):
         for n in range(count):
             mean, tilt = up[row, n] + down[row, n] + 2.0 * here[row, n], up[row, n] - down[row, n]
             x[row, n] += linear * mean + square * tilt
+    _hold(flow, x, count)

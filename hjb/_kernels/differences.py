@@ -24,12 +24,25 @@ from hjb._kernels.stencil import (
 )
 from hjb._types import Floats, Ints
 
-COORDINATE, INDEX, METRIC, CURVATURE = range(4)
+# The rows of `tables`. WALL is -1 on a lower wall, 1 on an upper one, and otherwise 0.
+COORDINATE, INDEX, METRIC, CURVATURE, WALL = range(5)
+NODES, STRIDE, START = range(3)  # the columns of a `layout`
+FIELD, AXIS, SLOPE_ROW, SPREAD_ROW, BEND_ROW = range(5)  # the columns of `jobs`, and of `crossed`
+
+
+class TileRows(NamedTuple):
+    """Where each part of a tile's block starts. The coordinates come first."""
+
+    metrics: int  # one row for each axis
+    walls: int  # the same
+    spare: int  # three rows, for derivatives that nothing reads
+    law: int  # the rows of a `Law`
+    results: int  # the Hamiltonian, and the rate that bounds the stable step
+    fastest: int  # the largest such rate so far; the last row
 
 
 class Stencils(NamedTuple):
-    """A tile's block holds coordinates, metrics and three spare rows, and then the law's rows."""
-
+    rows: TileRows
     size: int
     sign: float  # spreads are stored times this, in the minimiser's sense
     margin: int  # fields have this many unused entries at each end, so that no read is guarded
@@ -38,6 +51,8 @@ class Stencils(NamedTuple):
     weights: Weights
     jobs: Ints  # field (-1 for the values), axis, and the rows for slope, spread and bend
     crossed: Ints  # field and axis of each stored slope, from which mixed derivatives are taken
+    looks: Ints  # for each axis and end, the cells over which extrapolation looks back
+    gated: bool  # whether the Hamiltonian reads the rows of walls
     curving: bool  # whether to follow a parabola out of the box, or a line
     to_states: int  # row function, or 0 if the coordinates are the states
 
@@ -52,9 +67,9 @@ def differences_along(stencils: Stencils, field: Floats, axis: int, out: Floats)
 def place(stencils: Stencils, axis: int, first: int) -> tuple[int, int, int]:
     """Where a tile's run of the tables starts, its first index, and how far into that it begins."""
     nodes, stride, start = (
-        stencils.layout[axis, 0],
-        stencils.layout[axis, 1],
-        stencils.layout[axis, 2],
+        stencils.layout[axis, NODES],
+        stencils.layout[axis, STRIDE],
+        stencils.layout[axis, START],
     )
     run = np.uint64(first) // np.uint64(stride)  # unsigned division is the quicker
     index, into = int(np.int64(run % np.uint64(nodes))), first - np.int64(run) * stride
@@ -73,7 +88,7 @@ def differences(
     bend: Floats,
 ) -> None:
     """The mean of the two upwind slopes, half their difference, and the second derivative."""
-    nodes, stride = stencils.layout[axis, 0], stencils.layout[axis, 1]
+    nodes, stride = stencils.layout[axis, NODES], stencils.layout[axis, STRIDE]
     (at, begins, into), count = place(stencils, axis, first), min(LANES, stencils.size - first)
     index = stencils.tables[INDEX, at:]
     metric, curvature = stencils.tables[METRIC, at:], stencils.tables[CURVATURE, at:]
@@ -83,13 +98,13 @@ def differences(
     if nodes <= 3:  # three nodes have one second difference, and two have none
         for n in range(count):
             back, forth, q = steps(v0[n], v1[n], v2[n], v3[n], v4[n], v5[n], v6[n])
-            only = only_bend(q[1], q[2], q[3], index[n], last, weights[6])
+            only = only_bend(q[1], q[2], q[3], index[n], last, weights.high_order)
             back, forth = at_faces(back, forth, only, index[n], last)
-            found = forth + back, (1.0 - weights[6]) * only, only
+            found = forth + back, (1.0 - weights.high_order) * only, only
             slope[n], spread[n], bend[n] = scaled(found, sign, metric[n], curvature[n])
         return
     rough = 0
-    if weights[7] == 0.0:
+    if weights.leeway == 0.0:
         rough = 1
     elif is_inside(begins, into + count, stride, nodes, 3):
         for n in range(count):
@@ -107,7 +122,7 @@ def differences(
             slope[n], spread[n], bend[n] = scaled(found, sign, metric[n], curvature[n])
     for n in range(count if rough else 0):  # the limiter triples the work, and is seldom needed
         back, forth, q = steps(v0[n], v1[n], v2[n], v3[n], v4[n], v5[n], v6[n])
-        q = near_faces(q, index[n], last, weights[6])
+        q = near_faces(q, index[n], last, weights.high_order)
         back, forth = at_faces(back, forth, q[2], index[n], last)
         found = limited(back, forth, q, weights)
         slope[n], spread[n], bend[n] = scaled(found, sign, metric[n], curvature[n])
@@ -115,8 +130,8 @@ def differences(
 
 @part
 def central_slope(stencils: Stencils, field: Floats, axis: int, first: int, slope: Floats) -> None:
-    """Of fourth order and not limited. Taken twice, it gives the mixed derivatives."""
-    nodes, stride = stencils.layout[axis, 0], stencils.layout[axis, 1]
+    """The stencil (1, -8, 0, 8, -1) / 12, not limited. Taken twice, it gives mixed derivatives."""
+    nodes, stride = stencils.layout[axis, NODES], stencils.layout[axis, STRIDE]
     (at, begins, into), count = place(stencils, axis, first), min(LANES, stencils.size - first)
     index, metric = stencils.tables[INDEX, at:], stencils.tables[METRIC, at:]
     centre, last = stencils.margin + first, nodes - 1.0

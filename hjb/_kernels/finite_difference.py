@@ -3,9 +3,9 @@
 from hjb._compile.jit import kernel, larger
 from hjb._compile.rows import LANES, call, copy
 from hjb._compile.threads import claim, finish
-from hjb._kernels.differences import Stencils
+from hjb._kernels.differences import METRIC, WALL, Stencils
 from hjb._kernels.minimise import Law, minimise
-from hjb._kernels.tile import load_metrics, load_tile, store_slopes
+from hjb._kernels.tile import load_table, load_tile, store_slopes
 from hjb._types import Floats, Ints
 
 STAGE_TIMES = (0.0, 1.0, 0.5)  # as shares of the step
@@ -27,12 +27,11 @@ def runge_kutta(
 ) -> None:
     """Advance `fields[0]` by one stage for each row of `constants`.
 
-    `given` is empty, or the controls at each stage and node. The last row of `w` gathers the
-    largest rate met, which bounds the stable step.
+    `given` is empty, or the controls at each stage and node.
     """
-    axes, phases = len(stencils.layout), 2 if len(stencils.crossed) else 1
+    rows, phases = stencils.rows, 2 if len(stencils.crossed) else 1
     per_phase = -(-stencils.size // task_size)
-    lanes, results, fastest = w[2 * axes + 3 :], w[len(w) - 3 :], w[len(w) - 1]
+    lanes, results, fastest = w[rows.law :], w[rows.results :], w[rows.fastest]
     while True:
         task = claim(counters, per_phase, per_phase * phases * len(constants))
         if task < 0:
@@ -51,8 +50,10 @@ def runge_kutta(
             else:
                 minimise(law, lanes, now, count)
             if source == 2:  # one look at the rates in each step is enough
-                load_metrics(stencils, first, w[axes:])
-            call(hamiltonian, w[axes:], results, now, count)
+                load_table(stencils, METRIC, first, w[rows.metrics :])
+            if stencils.gated:
+                load_table(stencils, WALL, first, w[rows.walls :])
+            call(hamiltonian, w[rows.metrics :], results, now, count)
             change, rate, kept = results[0], results[1], _KEPT[source]
             began, latest, target = (
                 fields[0, at:],

@@ -13,6 +13,7 @@ from hjb._compile.threads import take
 from hjb._kernels.run_sum import WIDEST, run_sum
 from hjb._types import Floats, Ints
 
+NODES, STRIDE, START, BREADTH = range(4)  # the columns of `layout`
 ONE_POLYNOMIAL = 4  # nodes; a polynomial through more is not followed out of the box
 _PER_AXIS = 3 * WIDEST  # rows of weights: for the value and for two derivatives
 _SPARE = 2 * WIDEST + 2
@@ -25,6 +26,7 @@ class Lattice(NamedTuple):
     density: Floats  # cells per unit length, or 0 on an uneven axis
     offsets: Ints  # in the values, of a stencil's runs along the last axis, padded for `run_sum`
     corners: Ints  # of a cell's corners
+    smooth: bool  # whether a value may pass them at an extremum; kinked ones would leak by that
 
 
 def scratch_rows(lattice: Lattice) -> int:
@@ -119,7 +121,7 @@ def locate(
 @inline
 def _layout(lattice: Lattice, axis: int) -> tuple[int, int, int, int]:
     layout = lattice.layout
-    return layout[axis, 0], layout[axis, 1], layout[axis, 2], layout[axis, 3]
+    return layout[axis, NODES], layout[axis, STRIDE], layout[axis, START], layout[axis, BREADTH]
 
 
 @part
@@ -177,7 +179,7 @@ def combine(
     products = scratch[_SPARE + _PER_AXIS * axes :]
     fill(products[0], 1.0, count)
     for axis in range(axes):
-        width, derivative = lattice.layout[axis, 3], (axis == along) + (axis == and_along)
+        width, derivative = lattice.layout[axis, BREADTH], (axis == along) + (axis == and_along)
         weights = scratch[_SPARE + _PER_AXIS * axis + WIDEST * derivative :]
         if axis == axes - 1:
             origin = cells[axes]
@@ -215,7 +217,7 @@ def _limit(
                 break
         if least <= value <= most or outside[n]:
             continue
-        for axis in range(axes):
+        for axis in range(axes if lattice.smooth else 0):
             sag = _sag(lattice, values, axis, corner, cells[axis, n])
             sag = _overshoot(lattice, values, axis, corner, sag)
             least, most = least - larger(sag, 0.0), most - smaller(sag, 0.0)
@@ -242,10 +244,8 @@ def _sag(lattice: Lattice, values: Floats, axis: int, corner: int, cell: int) ->
 @part
 def _overshoot(lattice: Lattice, values: Floats, axis: int, corner: int, sag: float) -> float:
     """How far that parabola passes its nearer end, on the flattest chord of the cell."""
-    stride, rise = (
-        lattice.layout[axis, 1],
-        values[corner + lattice.layout[axis, 1]] - values[corner],
-    )
+    stride = lattice.layout[axis, STRIDE]
+    rise = values[corner + stride] - values[corner]
     for k, offset in enumerate(lattice.corners):
         if not k >> axis & 1:
             rise = minmod(rise, values[corner + offset + stride] - values[corner + offset])

@@ -1,7 +1,9 @@
 """One semi-Lagrangian step: the best outcome from each node.
 
 The control is constant over the step. It is the best of four along the line from the Hamiltonian's
-minimiser at the node to its minimiser at the end of the path.
+minimiser at the node to its minimiser at the end of the path. Both see only a few cells, and a
+better strategy may begin farther off, so a control that reaches farther is also tried at its other
+end. Without that, the border between two strategies could move by only a cell a step.
 """
 
 from hjb._compile.jit import clip, inline, kernel, larger, part
@@ -18,7 +20,8 @@ _SAME = 1e-3  # of the tile's largest control; the loss from ignoring it is its 
 
 
 def search_rows(flow: Flow) -> int:
-    return 2 * flow.states + 3 * flow.controls + 5
+    """The states, three sets of controls (tried, near, far), four totals and a share."""
+    return flow.states + 3 * flow.controls + 5
 
 
 @kernel
@@ -40,7 +43,7 @@ def follow(
     `given` is empty, or the controls at each node.
     """
     phases, per_phase = 2 if len(stencils.crossed) else 1, -(-stencils.size // task_size)
-    values, w = fields[source, stencils.margin :], scratch.tile[2 * flow.states + 3 :]
+    values, w = fields[source, stencils.margin :], scratch.law
     while True:
         task = claim(counters, per_phase, per_phase * phases)
         if task < 0:
@@ -74,7 +77,7 @@ def _best_outcome(
     count: int,
 ) -> None:
     states, controls, lanes = flow.states, flow.controls, scratch.lanes[0]
-    w, start = scratch.tile[2 * states + 3 :], scratch.search
+    w, start = scratch.law, scratch.search
     u, near = w[law.control_row :], start[states + controls :]
     far, totals = near[controls:], near[2 * controls :]
     share, bounds = totals[4], constants[0, law.first_bound :]
@@ -88,12 +91,13 @@ def _best_outcome(
         return
     minimise(law, w, constants[4], count)
     copy(out, totals[0], count)
-    for j in flow.noisy:  # the bend at a node is too rough a guide, so try its whole range too
+    for j in range(controls):
         lower, upper, trying = bounds[j], bounds[controls + j], start[states + j]
         copy(trying, near[j], count)
-        for trial in range(4):
+        for trial in range(flow.trials[j]):
             for n in range(count):
                 along = _vertex(flow.sign, totals[1:], n) if trial == 3 else 0.5 * trial
+                along = 1.0 * (2.0 * near[j, n] < lower + upper) if flow.trials[j] == 1 else along
                 trying[n] = clip(lower + along * (upper - lower), lower, upper)
             total = totals[1 + trial]
             outcome(lattice, flow, values, constants, start, scratch, w, False, total, count)

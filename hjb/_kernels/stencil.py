@@ -4,13 +4,29 @@ It is written as the monotone first-order one plus a correction made of second d
 limiter bounds that correction, and beyond a face q is extrapolated.
 """
 
+from typing import NamedTuple
+
 from hjb._compile.jit import clip, inline, larger, minmod, smaller
 
 Three = tuple[float, float, float]
 Five = tuple[float, float, float, float, float]
-# On q: four for the upwind slope and two for the bend. Then 1 to extrapolate q beyond a face, and
-# how far a correction may turn a slope round: smooth extrema need that, and kinked ones leak by it.
-Weights = tuple[float, float, float, float, float, float, float, float]
+# A tile is rough if the upwind slopes differ by these shares of the bend and of the slope. A kink
+# makes the first about 1; a wave of ten nodes, which the stencil still resolves, about 0.01.
+_ROUGH_BEND, _ROUGH_SLOPE = 0.04, 1e-4
+_ROUGH_TILT = 0.02  # at a face, q may change by about twice itself over two cells
+
+
+class Weights(NamedTuple):
+    """On the second differences q, by where they lie from the node."""
+
+    behind: float  # these four correct the forward slope
+    own: float
+    ahead: float
+    two_ahead: float
+    near: float  # these two correct the bend
+    far: float
+    high_order: float  # 1, or 0 in the monotone form, which does not extrapolate q beyond a face
+    leeway: float  # how far a correction may turn a slope round: extrema need it, kinks leak by it
 
 
 @inline
@@ -82,7 +98,9 @@ def is_rough(found: Three, tilt: float) -> bool:
     At a face they cannot differ, so there `tilt`, the change in q, speaks for them.
     """
     total, apart, bent = found
-    return abs(apart) + 0.02 * abs(tilt) > 0.04 * abs(bent) + 1e-4 * abs(total)
+    return abs(apart) + _ROUGH_TILT * abs(tilt) > _ROUGH_BEND * abs(bent) + _ROUGH_SLOPE * abs(
+        total
+    )
 
 
 @inline
@@ -95,7 +113,7 @@ def limited(back: float, forth: float, q: Five, weights: Weights) -> Three:
     behind = _bounded(w0 * d + w1 * c + w2 * b + w3 * a, minmod(c, b), minmod(middle, b - a))
     forth -= clip(ahead, -leeway - abs(forth), leeway + abs(forth))
     back += clip(behind, -leeway - abs(back), leeway + abs(back))
-    room = 0.5 * abs(c) + abs(middle)
+    room = 0.5 * abs(c) + abs(middle)  # so that the bend at a kink keeps its sign
     c += clip(near * (b + d - 2.0 * c) + far * (a + e - 2.0 * c), -room, room)
     return forth + back, forth - back, c
 

@@ -2,11 +2,19 @@
 
 import numpy as np
 
-from hjb._compile.jit import minmod, part
+from hjb._compile.jit import larger, minmod, part, smaller
 from hjb._compile.rows import LANES, call, copy
 from hjb._kernels.differences import (
+    AXIS,
+    BEND_ROW,
     COORDINATE,
-    METRIC,
+    FIELD,
+    NODES,
+    SLOPE_ROW,
+    SPREAD_ROW,
+    START,
+    STRIDE,
+    WALL,
     Stencils,
     central_slope,
     differences,
@@ -15,7 +23,7 @@ from hjb._kernels.differences import (
 )
 from hjb._types import Floats
 
-FACE_SHARE = 10  # extrapolation beyond a face looks back over this part of the axis
+LONG_LOOK = 5  # times a face's look, for whether the value really improves towards the face
 
 
 @part
@@ -24,7 +32,7 @@ def load_tile(
 ) -> None:
     """For the tile at `first`, and the values `fields[source]`."""
     axes, count = len(stencils.layout), min(LANES, stencils.size - first)
-    states = w[2 * axes + 3 :]
+    states = w[stencils.rows.law :]
     for axis in range(axes):
         at = place(stencils, axis, first)[0]
         coordinate = w[axis] if stencils.to_states else states[axis]
@@ -32,56 +40,77 @@ def load_tile(
     if stencils.to_states:
         call(stencils.to_states, w, states, constants, count)
     for job in stencils.jobs:
-        if job[0] >= 0:
-            central_slope(stencils, fields[job[0]], job[1], first, w[job[2]])
+        axis, slope = job[AXIS], w[job[SLOPE_ROW]]
+        if job[FIELD] >= 0:
+            central_slope(stencils, fields[job[FIELD]], axis, first, slope)
         else:
-            differences(stencils, fields[source], job[1], first, w[job[2]], w[job[3]], w[job[4]])
-            _outward_slopes(stencils, fields[source], job[1], first, w[job[2]], w[job[3]])
+            spread, bend = w[job[SPREAD_ROW]], w[job[BEND_ROW]]
+            differences(stencils, fields[source], axis, first, slope, spread, bend)
+            _at_faces(stencils, fields[source], axis, first, slope, spread, bend)
 
 
 @part
-def load_metrics(stencils: Stencils, first: int, target: Floats) -> None:
+def load_table(stencils: Stencils, row: int, first: int, target: Floats) -> None:
     for axis in range(len(stencils.layout)):
         at = place(stencils, axis, first)[0]
-        copy(stencils.tables[METRIC, at:], target[axis], min(LANES, stencils.size - first))
+        copy(stencils.tables[row, at:], target[axis], min(LANES, stencils.size - first))
 
 
 @part
 def store_slopes(stencils: Stencils, fields: Floats, source: int, first: int) -> None:
     for job in stencils.crossed:
-        target = fields[job[0], stencils.margin + first :]
-        central_slope(stencils, fields[source], job[1], first, target)
+        target = fields[job[FIELD], stencils.margin + first :]
+        central_slope(stencils, fields[source], job[AXIS], first, target)
 
 
 @part
-def _outward_slopes(
-    stencils: Stencils, field: Floats, axis: int, first: int, slope: Floats, spread: Floats
+def _at_faces(
+    stencils: Stencils,
+    field: Floats,
+    axis: int,
+    first: int,
+    slope: Floats,
+    spread: Floats,
+    bend: Floats,
 ) -> None:
-    """At a face, replace the slope that a flow out of the box meets.
+    """At a face, replace the slope that a flow out of the box meets. At a wall it is zero.
 
     Extrapolating from the last few cells is ill-posed in two or more states: the finer the grid,
-    the faster errors grow. Using nodes a fixed share of the axis apart is not.
+    the faster errors grow. Using nodes a share of the axis apart is not. But a dip at the
+    face still deepens itself, and the control then steers for it. So the secant may promise no
+    more gain than a longer one shows, which every monotone or convex function satisfies.
     """
-    nodes, stride = stencils.layout[axis, 0], stencils.layout[axis, 1]
+    nodes, stride = stencils.layout[axis, NODES], stencils.layout[axis, STRIDE]
     (_, index, into), count = place(stencils, axis, first), min(LANES, stencils.size - first)
-    if nodes < 4 or is_inside(index, into + count, stride, nodes, 1):
+    if is_inside(index, into + count, stride, nodes, 1):
         return
-    line, repeat = stencils.tables[COORDINATE, stencils.layout[axis, 2] :], min(stride, LANES)
+    start, repeat = stencils.layout[axis, START], min(stride, LANES)
+    line, walls = stencils.tables[COORDINATE, start:], stencils.tables[WALL, start:]
     for inward in (1, -1):
-        end, jump = 0 if inward > 0 else nodes - 1, inward * max(1, nodes // FACE_SHARE)
+        end = 0 if inward > 0 else nodes - 1
+        jump = inward * stencils.looks[axis, int(inward < 0)]
+        wall = walls[end * repeat] != 0.0
+        if nodes < 4 and not wall:
+            continue
         y0, y1 = line[end * repeat], line[(end + jump) * repeat]
-        y2, y3 = line[(end + 2 * jump) * repeat], line[(end + 3 * jump) * repeat]
         at, by, side = stencils.margin + first, jump * stride, inward * stencils.sign
         v0, v1, scale = field[at:], np.uint64(at + by), 1.0 / (y1 - y0)
-        run = (end - index) * stride - into
+        deep = np.uint64(at + inward * min(LONG_LOOK * abs(jump), nodes - 1) * stride)
+        run, sign = (end - index) * stride - into, stencils.sign
         while run < count:
             for n in range(np.uint64(max(run, 0)), np.uint64(max(min(run + stride, count), 0))):
-                inner, outer = slope[n] + side * spread[n], (field[v1 + n] - v0[n]) * scale
-                if stencils.curving:
-                    v2 = at + 2 * by + np.int64(n)
+                inner, rise = slope[n] + side * spread[n], sign * (v0[n] - field[v1 + n])
+                if wall:
+                    outer, bend[n] = 0.0, 0.0
+                elif stencils.curving:
+                    y2, y3 = line[(end + 2 * jump) * repeat], line[(end + 3 * jump) * repeat]
+                    v2, outer = at + 2 * by + np.int64(n), -sign * rise * scale
                     middle = (field[v2] - field[v2 - by]) / (y2 - y1)
                     far = (field[v2 + by] - field[v2]) / (y3 - y2)
                     bends = (middle - outer) / (y2 - y0), (far - middle) / (y3 - y1)
                     outer -= (y1 - y0) * minmod(*bends)
+                else:
+                    least = smaller(sign * (v0[n] - field[deep + n]), 0.0)
+                    outer = -sign * larger(least, rise) * scale
                 slope[n], spread[n] = 0.5 * (inner + outer), 0.5 * side * (inner - outer)
             run += nodes * stride

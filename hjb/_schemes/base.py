@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from hjb._breakpoints import INSET
 from hjb._calculus import evaluate, to_states
 from hjb._compile.rows import LANES, block
 from hjb._compile.threads import thread_count
@@ -17,6 +18,10 @@ from hjb._schemes.stencils import fields_for, stencils_for
 from hjb._types import Floats
 
 GivenPolicy = Callable[[float, Floats], Floats]
+
+
+class TooManySteps(ComputationError):
+    """A scheme that chooses its own steps needs more than it was allowed."""
 
 
 class Scheme(ABC):
@@ -32,6 +37,7 @@ class Scheme(ABC):
         self.current = 0
         self.time = self.problem.horizon
         self.steps = 0
+        self.wasted_steps = 0  # those that were taken back
         self.most_steps = math.inf  # for a scheme that chooses its own
         for nodes, points in grid.chunks():
             x = to_states(self.problem, points)
@@ -44,7 +50,7 @@ class Scheme(ABC):
 
     @abstractmethod
     def advance(self, until: float, longest_step: float) -> None:
-        """Go back to the time `until`."""
+        """Go back to the time `until`. No breakpoint may lie on the way."""
 
     def check_finite(self) -> None:
         if np.isfinite(self.values.sum()):
@@ -57,7 +63,12 @@ class Scheme(ABC):
         )
 
     def tile_block(self) -> Floats:
-        return block(2 * len(self.grid.shape) + 3 + self.law.rows + 3)
+        return block(self.stencils.rows.fastest + 1)
+
+    def constants(self, times: Floats, until: float) -> Floats:
+        """At `times` between `until` and now, on this side of a breakpoint at either."""
+        inset = INSET * self.problem.horizon
+        return self.problem.constants(np.clip(times, until + inset, self.time - inset))
 
     def task_size(self, tiles: int) -> int:
         """Up to this many tiles, while every thread still has several tasks."""

@@ -9,27 +9,32 @@ import math
 import numpy as np
 import sympy
 
+from hjb._bounds import live_walls
+from hjb._calculus import ito
 from hjb._compile.rows import row_function
 from hjb._compile.threads import in_phases, thread_count
 from hjb._control import feedback
-from hjb._errors import ComputationError, InputError
-from hjb._functions import Absolute, Larger
+from hjb._errors import InputError
+from hjb._functions import Absolute, Larger, Smaller
 from hjb._grid import Grid
-from hjb._hamiltonian import Terms, grid_terms
+from hjb._hamiltonian import Pair, Terms, grid_terms
 from hjb._kernels.finite_difference import STAGE_TIMES, runge_kutta
 from hjb._problem import Problem, remembered
-from hjb._schemes.base import GivenPolicy, Scheme
+from hjb._schemes.base import GivenPolicy, Scheme, TooManySteps
 from hjb._types import Expr, Ints
 
 _WORTH_THREADS = 3_000  # nodes
 _BATCH = 10_000_000  # node steps between two looks at the rates
+_STEADY_BATCH = 64  # steps without an overrun, after which the rate can be projected
 _OVERRUN = 1.2  # of the step that the rates allow; beyond it a batch is done again
 
 
 def stability_rate(parts: Terms, metrics: list[Expr]) -> Expr:
     """The reciprocal of the longest stable step, where cells are 1 / `metrics` long.
 
-    The limiter needs half a cell a step along any one axis; the bend's largest symbol is 6.04.
+    The limiter needs half a cell a step along any one axis; the bend's largest symbol is 6.04, and
+    Runge-Kutta is stable up to 2.51, which with a margin gives 2.8. Mixed terms' is 1.88 / 2.51,
+    less what the bends beside them already cover.
     """
     speeds = [Absolute(f) * m for f, m in zip(parts.drift, metrics, strict=True)]
     rate = sympy.Add(*speeds)
@@ -42,12 +47,34 @@ def stability_rate(parts: Terms, metrics: list[Expr]) -> Expr:
 
 
 @remembered
-def _hamiltonian_and_rate(problem: Problem) -> int:
+def _hamiltonian_and_rate(problem: Problem) -> tuple[int, bool]:
+    """A row function of a tile's rows from the metrics on, and whether it reads the walls."""
     parts = grid_terms(problem)
     rule = feedback(problem, parts, upwind=True, whole=True)
-    metrics = [sympy.Dummy() for _ in problem.x]
-    inputs = [*metrics, *sympy.symbols("spare:3", cls=sympy.Dummy), *rule.inputs]
-    return row_function(problem, inputs, [rule.hamiltonian, stability_rate(parts, metrics)])
+    metrics, walls = ([sympy.Dummy() for _ in problem.x] for _ in range(2))
+    inputs = [*metrics, *walls, *sympy.symbols("spare:3", cls=sympy.Dummy), *rule.inputs]
+    bends = dict(zip(rule.pairs, rule.inputs[rule.law.bend_row :], strict=False))
+    stopped = _stopped_noise(problem, walls, bends)
+    outputs = [rule.hamiltonian - stopped, stability_rate(parts, metrics)]
+    return row_function(problem, inputs, outputs), stopped != 0
+
+
+def _stopped_noise(problem: Problem, walls: list[Expr], bends: dict[Pair, Expr]) -> Expr:
+    """The part of the Hamiltonian that is off because one of a motion's states is on a wall.
+
+    A motion along one axis needs none of this, since the bend across a wall is zero.
+    """
+    values, total = [axis.value for axis in problem.coordinates], sympy.S.Zero
+    for g in zip(*(ito(problem, value)[1] for value in values), strict=True):
+        moved = [axis for axis in range(len(g)) if g[axis] != 0]
+        running = sympy.S.One
+        for axis in moved if len(moved) > 1 else []:
+            if values[axis] in problem.x:
+                for side in live_walls(problem, problem.x.index(values[axis]), g[axis]):
+                    running *= Smaller(1 + (1 - 2 * side) * walls[axis], 1)
+        share = sum(g[i] * g[j] * bend / (1 + (i == j)) for (i, j), bend in bends.items())
+        total += (1 - running) * share
+    return total
 
 
 class FiniteDifference(Scheme):
@@ -62,35 +89,41 @@ class FiniteDifference(Scheme):
             )
         rule = feedback(problem, parts, upwind=True, whole=True)
         super().__init__(rule, grid, monotone, policy, copies=3)
-        self._hamiltonian = _hamiltonian_and_rate(problem)
+        self._hamiltonian, gated = _hamiltonian_and_rate(problem)
+        self.stencils = self.stencils._replace(gated=gated)
         self._blocks = [self.tile_block() for _ in range(thread_count())]
-        self._rate = 0.0
         self._batch = 1
+        self._rate = self._run(0.0, 1, 0.0)
+        self.check_finite()
 
     def advance(self, until: float, longest_step: float) -> None:
         while self.time > until:
             span = self.time - until
             needed = math.ceil(span * max(self._rate, 1 / longest_step) - 1e-9)
-            if self.steps + needed > self.most_steps:
-                raise ComputationError(
+            step, count = span / max(needed, 1), max(1, min(needed, self._batch))
+            foreseen = needed if self._batch >= _STEADY_BATCH else count
+            if self.steps + self.wasted_steps + foreseen > self.most_steps:
+                raise TooManySteps(
                     f"finite differences need more than {self.most_steps:,.0f} steps on this grid. "
                     "Use the scheme sl, or raise the budget."
                 )
-            step, count = span / max(needed, 1), max(1, min(needed, self._batch))
             before = self.values.copy()
-            self._rate = self._run(step, count)
-            if self._rate * step > _OVERRUN:
+            self._rate = self._run(step, count, until)
+            finite = np.isfinite(self.values.sum())
+            if self._rate * step > _OVERRUN or (count > 1 and not finite):
                 # After an unstable step the rate says little, so the step is at most quartered.
-                self._rate, self._batch = min(self._rate, 4 / step), 1
+                self._rate, self._batch = min(self._rate if finite else math.inf, 4 / step), 1
                 self.values[:] = before
+                self.wasted_steps += count
                 continue
             self.time = until if count >= needed else self.time - count * step
             self.steps += count
-            self.check_finite()
+            if not finite:
+                self.check_finite()
             if self.policy is None:
                 self._batch = min(2 * self._batch, max(1, _BATCH // self.grid.size), 256)
 
-    def _run(self, step: float, count: int) -> float:
+    def _run(self, step: float, count: int, until: float) -> float:
         """Take `count` steps, and return the largest rate met."""
         times = np.maximum(self.time - step * np.add.outer(range(count), STAGE_TIMES).ravel(), 0.0)
         given = np.zeros((0, 0, 0))
@@ -100,13 +133,13 @@ class FiniteDifference(Scheme):
         task_size = self.task_size(16)
         phases = len(times) * (2 if len(self.stencils.crossed) else 1)
         arguments = (self.stencils, self.law, self._hamiltonian, self.fields)
-        stages = (self.problem.constants(times), given, step, task_size)
+        stages = (self.constants(times, until), given, step, task_size)
         for w in self._blocks:
-            w[-1] = 0.0
+            w[self.stencils.rows.fastest] = 0.0
 
         def work(counters: Ints, thread: int) -> None:
             runge_kutta(counters, *arguments, *stages, self._blocks[thread])
 
         in_phases(work, phases * -(-self.grid.size // task_size), self.grid.size > _WORTH_THREADS)
-        fastest = max(float(w[-1].max()) for w in self._blocks)
+        fastest = max(float(w[self.stencils.rows.fastest].max()) for w in self._blocks)
         return fastest if math.isfinite(fastest) else 0.0  # `check_finite` then names the cause

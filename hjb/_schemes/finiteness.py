@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import sympy
 
+from hjb._bounds import typical_controls
 from hjb._calculus import evaluate, to_states
 from hjb._errors import InputError
 from hjb._printing import to_text
@@ -44,10 +45,3 @@ def check_terms(problem: Problem, points: Floats, times: Iterable[float]) -> Non
 
 def _inside_out(expression: Expr) -> Iterator[Expr]:
     return (part for part in sympy.postorder_traversal(expression) if not part.is_Atom)
-
-
-def typical_controls(problem: Problem) -> list[Floats]:
-    """The resting control, all lower bounds, all upper bounds, and the midpoint."""
-    rest = problem.resting_control
-    lower, upper = np.where(np.isfinite(problem.control_bounds.T), problem.control_bounds.T, rest)
-    return [rest, lower, upper, (lower + upper) / 2]

@@ -5,15 +5,18 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
+from hjb._bounds import on_walls
 from hjb._calculus import along, evaluate, ito_term, to_states, vanishes
 from hjb._compile.threads import in_parallel, thread_count
 from hjb._functions import TIME
 from hjb._grid import Grid
 from hjb._kernels.diffuse import BUNDLE, SCRATCH_ROWS, diffuse
+from hjb._paths.rates import noise_rates
 from hjb._problem import Problem, remembered
 from hjb._types import Expr, Ints
 
 _WORTH_THREADS = 10_000  # nodes
+_SAMPLE = 64
 _STIFF = 50.0
 Column = list[Expr]
 
@@ -45,15 +48,19 @@ def split_noise(problem: Problem) -> Noise:
     return noise
 
 
+def noise_strength(problem: Problem) -> float:
+    """The variance that the noise at the start adds over the horizon, relative to the state."""
+    return _noise_strength(problem, tuple(problem.initial))
+
+
 @remembered
+def _noise_strength(problem: Problem, start: tuple[float, ...]) -> float:
+    return float(noise_rates(problem, 0.0, np.array(start)[:, None])[0]) * problem.horizon
+
+
 def is_stiff(problem: Problem) -> bool:
     """Whether the noise at the initial state acts in a small part of the horizon."""
-    rate, size = 0.0, len(problem.x)
-    for column in problem.noise:
-        slopes = [g.diff(x) for g in column for x in problem.x]
-        jacobian = evaluate(problem, slopes, 0.0, problem.initial).reshape(size, size)
-        rate += abs(np.linalg.eigvals(np.nan_to_num(jacobian, posinf=0, neginf=0))).max() ** 2
-    return bool(rate * problem.horizon > _STIFF)
+    return noise_strength(problem) > _STIFF
 
 
 class LineDiffusion:
@@ -68,6 +75,7 @@ class LineDiffusion:
         self._problem, self._grid, self._monotone = problem, grid, monotone
         self._nodes, self._stride = grid.shape[axis], int(grid.strides[axis])
         self._half_variance = sympy.Add(*(g**2 for column in columns for g in column)) / 2
+        self._parts = 2 if is_stiff(problem) else 1  # one SDIRK step flips the fast modes' sign
         self._steady = not self._half_variance.has(TIME, *map(sympy.Symbol, problem.signals))
         self._gaps, self._strength = np.empty((2, grid.size))
         moved = [i for i in range(len(problem.x)) if any(column[i] != 0 for column in columns)]
@@ -78,6 +86,11 @@ class LineDiffusion:
             jump = (to_states(problem, following) - to_states(problem, points))[moved]
             self._gaps[nodes] = np.linalg.norm(jump, axis=0)
         self._gaps[self._gaps == 0] = 1.0  # a line that is one point in the states
+        sizes = np.fmax.reduce(abs(to_states(problem, grid.sample(_SAMPLE))), axis=1)
+        self._free = np.empty(grid.size, bool)  # noise is off where a state it moves is on a wall
+        for nodes, points in grid.chunks():
+            stopped = on_walls(problem, to_states(problem, points), sizes)[moved]
+            self._free[nodes] = ~stopped.any(axis=(0, 1))
         self._set_time(problem.horizon)
         self._scratch = np.zeros((thread_count(), SCRATCH_ROWS, self._nodes * BUNDLE + 8))
 
@@ -85,13 +98,14 @@ class LineDiffusion:
         for nodes, points in self._grid.chunks():
             x = to_states(self._problem, points)
             self._strength[nodes] = evaluate(self._problem, [self._half_variance], t, x)[0]
+        self._strength[~self._free] = 0.0
 
     def apply(self, values: np.ndarray, middle: float, step: float) -> None:
         if self._nodes < 3:
             return  # linear along this axis, which a martingale leaves as it is
         if not self._steady:
             self._set_time(middle)
-        parts = 2 if is_stiff(self._problem) else 1  # one SDIRK step flips the fast modes' sign
+        parts = self._parts
         line = (self._gaps, self._strength, self._nodes, self._stride, step / parts, self._monotone)
 
         def work(counter: Ints, thread: int) -> None:

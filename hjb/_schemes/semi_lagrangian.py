@@ -6,12 +6,14 @@ split off. It is followed within the step, where the control cannot react to it,
 order. The monotone form interpolates linearly and is first order too.
 """
 
+import functools
 import itertools
 import math
 
 import numpy as np
 
-from hjb._calculus import evaluate
+from hjb._bounds import typical_controls, walls
+from hjb._calculus import evaluate, to_states
 from hjb._compile.rows import WIDTH, block, row_function
 from hjb._compile.threads import in_phases, thread_count
 from hjb._control import Feedback, feedback
@@ -22,15 +24,18 @@ from hjb._kernels.characteristics import STEP_TIMES, Flow, Scratch, path_rows
 from hjb._kernels.differences import Stencils
 from hjb._kernels.interpolate import ONE_POLYNOMIAL, scratch_rows
 from hjb._kernels.semi_lagrangian import follow, search_rows
-from hjb._kernels.tile import FACE_SHARE
 from hjb._problem import Problem
 from hjb._schemes.base import GivenPolicy, Scheme
 from hjb._schemes.line_diffusion import Column, LineDiffusion, split_noise
+from hjb._schemes.stencils import keeps_kinks
 from hjb._types import Floats, Ints
 
 _WORTH_THREADS = 2_000  # nodes
+_SAMPLE = 200  # nodes
+_RIDGE = 1e-3  # of the steepest slope: a smaller fall from cell to cell is a numerical ripple
 
 
+@functools.cache
 def cubature(motions: int) -> tuple[Floats, Floats]:
     """Standard normal increments and their chances, the calmest first.
 
@@ -46,19 +51,21 @@ def cubature(motions: int) -> tuple[Floats, Floats]:
     return math.sqrt(3) * np.array([np.zeros(motions), *axes, *diagonals]), np.array(chances)
 
 
-def _looks(line: Floats, order: int) -> tuple[float, float]:
+def _looks(line: Floats, order: int, cells: Ints) -> tuple[float, float]:
     if len(line) <= min(order + 1, ONE_POLYNOMIAL):
         return 0.0, 0.0
-    apart = max(1, len(line) // FACE_SHARE)
-    return line[apart] - line[0], line[-1] - line[-1 - apart]
+    return line[cells[0]] - line[0], line[-1] - line[-1 - cells[1]]
 
 
-def _flow(problem: Problem, grid: Grid, columns: list[Column], rule: Feedback | None) -> Flow:
+def _flow(
+    problem: Problem, grid: Grid, looks: Ints, columns: list[Column], rule: Feedback | None
+) -> Flow:
     """The drift and `columns` under the feedback `rule`; or, without one, `columns` alone."""
     controls = problem.u if rule else []
     inputs, axes = [*problem.x, *controls], [axis.value for axis in problem.coordinates]
     shocks, chances = cubature(len(columns))
-    noisy = [j for j, u in enumerate(controls) if any(g.has(u) for c in columns for g in c)]
+    # The bend at a node is too rough a guide to a control in the noise.
+    trials = [4 * any(g.has(u) for column in columns for g in column) for u in controls]
     return Flow(
         states=len(problem.x),
         controls=len(controls),
@@ -70,10 +77,23 @@ def _flow(problem: Problem, grid: Grid, columns: list[Column], rule: Feedback | 
         chances=chances,
         to_axes=row_function(problem, problem.x, axes) if problem.has_own_axes else 0,
         bounds=problem.state_bounds,
-        looks=np.array(list(map(_looks, grid.nodes, grid.orders))),
-        noisy=np.array(noisy, dtype=np.int64),
+        walls=walls(problem),
+        widest=float(abs(shocks).max(initial=0.0)),
+        looks=np.array(list(map(_looks, grid.nodes, grid.orders, looks))),
+        trials=np.array(trials, dtype=np.int64),
         steered=np.array(rule.axes if rule else [], dtype=np.int64),
     )
+
+
+def _sway(problem: Problem, grid: Grid) -> Floats:
+    """For each bounded control, the most cells in unit time between where its two ends lead."""
+    points, (_, lower, upper, middle) = grid.sample(_SAMPLE), typical_controls(problem)
+    x, drift, rates = to_states(problem, points), grid_terms(problem).drift, []
+    for own in np.eye(len(middle), dtype=bool):
+        ends = [np.where(own, end, middle) for end in (lower, upper)]
+        low, high = (evaluate(problem, drift, problem.horizon / 2, x, u) for u in ends)
+        rates.append(np.nan_to_num(abs(high - low) / grid.cells(points)).max())
+    return np.where(np.isfinite(np.ptp(problem.control_bounds, axis=1)), rates, 0.0)
 
 
 class SemiLagrangian(Scheme):
@@ -82,29 +102,34 @@ class SemiLagrangian(Scheme):
     ) -> None:
         rule = feedback(problem, grid_terms(problem), upwind=True)
         super().__init__(rule, grid, monotone, policy, copies=2)
-        noise = split_noise(problem)
+        noise, looks = split_noise(problem), self.stencils.looks
         self._lines = [
             LineDiffusion(problem, grid, axis, columns, monotone)
             for axis, columns in noise.aligned.items()
         ]
-        self._steered = _flow(problem, grid, noise.controlled, rule)
-        self._oblique = _flow(problem, grid, noise.oblique, None) if noise.oblique else None
-        self._lattice = lattice_of(grid)
+        self._steered = _flow(problem, grid, looks, noise.controlled, rule)
+        self._oblique = _flow(problem, grid, looks, noise.oblique, None) if noise.oblique else None
+        self._until, self._sway, self._ridged = 0.0, _sway(problem, grid), False
+        self._lattice = lattice_of(grid, smooth=not keeps_kinks(problem))
         self._scratch = [
             Scratch(
-                tile=self.tile_block(),
+                tile=tile,
+                law=tile[self.stencils.rows.law :],
                 search=block(search_rows(self._steered)),
                 paths=block(path_rows(self._steered)),
                 weights=block(scratch_rows(self._lattice)),
                 cells=cell_block(self._lattice),
                 lanes=np.zeros((2, WIDTH), dtype=np.int64),
             )
-            for _ in range(thread_count())
+            for tile in (self.tile_block() for _ in range(thread_count()))
         ]
 
     def advance(self, until: float, longest_step: float) -> None:
         count = max(1, math.ceil((self.time - until) / longest_step - 1e-9))
-        step = (self.time - until) / count
+        step, self._until = (self.time - until) / count, until
+        trials, leaping = self._steered.trials, self._sway * step > 1
+        self._ridged = self._ridged or bool(leaping.any() and self._has_ridge())
+        trials[:] = np.where(trials > 1, trials, leaping & self._ridged)
         self._spread(self.time - step / 2, step / 2)
         for start in np.linspace(until, self.time, count + 1)[-2::-1].tolist():
             for line in self._lines:
@@ -120,6 +145,15 @@ class SemiLagrangian(Scheme):
             self.time, self.steps = start, self.steps + 1
             self.check_finite()
 
+    def _has_ridge(self) -> bool:
+        """Two strategies meet in a ridge, so a convex value function has only one."""
+        values = self.problem.sign * self.values.reshape(self.grid.shape)
+        for axis, line in enumerate(self.grid.nodes):
+            slopes = np.diff(np.moveaxis(values, axis, -1)) / np.diff(line)
+            if np.diff(slopes).min(initial=0.0) < -_RIDGE * abs(slopes).max():
+                return True
+        return False
+
     def _spread(self, start: float, step: float) -> None:
         if self._oblique:
             plain = self.stencils._replace(
@@ -132,7 +166,7 @@ class SemiLagrangian(Scheme):
     ) -> None:
         # Taking the motions in the opposite order each time cancels their commutators.
         flow.columns[:] = flow.columns[::-1].copy()
-        constants = self.problem.constants(start + step * np.array(STEP_TIMES))
+        constants = self.constants(start + step * np.array(STEP_TIMES), self._until)
         task_size, controls = self.task_size(4), np.zeros((0, 0)) if given is None else given
         fixed = (stencils, self._lattice, self.law, flow._replace(step=step), self.fields)
 

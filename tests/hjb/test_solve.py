@@ -15,7 +15,8 @@ CASES = Path(__file__).parents[1] / "cases"
 ANSWERS = json.loads((CASES / "answers.json").read_text())
 SCHEMES = pytest.mark.parametrize("scheme", ["fd", "sl"])
 # These refine until the budget ends, so the quick tests give them a smaller one.
-KINKED = ["uncertain_vol_butterfly", "lotka_fishing", "luus_cstr", "debrabant_jakobsen"]
+KINKED = dict.fromkeys(["uncertain_vol_butterfly", "lotka_fishing", "debrabant_jakobsen"], 0.05)
+KINKED["luus_cstr"] = 0.11  # its exponentials count as work
 
 
 def check_published(value, name):
@@ -29,7 +30,7 @@ def check_published(value, name):
 @pytest.mark.parametrize("name", ANSWERS)
 def test_published_problems(name):
     problem = hjb.load_problem(CASES / f"{name}.toml")
-    check_published(hjb.solve(problem, budget=0.05 if name in KINKED else None), name)
+    check_published(hjb.solve(problem, budget=KINKED.get(name)), name)
 
 
 @pytest.mark.slow
@@ -218,4 +219,5 @@ def test_bad_settings_are_named(setting, message):
 def test_a_problem_that_would_take_hours_is_refused(make_problem):
     states = {f"x{i}": {"initial": 0, "range": [-1, 1], "drift": f"-9*x{i}"} for i in range(7)}
     with pytest.raises(hjb.InputError, match=r"times the usual work\. Use a reduction"):
-        hjb.solve(make_problem(states, running="x0^2", horizon=100))
+        running = " + ".join(f"{x}^2" for x in states)
+        hjb.solve(make_problem(states, running=running, horizon=1000), scheme="sl")

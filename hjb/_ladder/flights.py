@@ -1,0 +1,127 @@
+"""A few simulated paths under one policy: where they go, and what they cost."""
+
+import contextlib
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hjb._bounds import typical_controls
+from hjb._errors import ComputationError
+from hjb._ladder.ladder import Meter
+from hjb._ladder.work import nanoseconds
+from hjb._paths.ensemble import Ensemble, Guide
+from hjb._paths.increments import normals
+from hjb._paths.mesh import Mesh
+from hjb._paths.policies import Policy
+from hjb._paths.rates import spectral_radii
+from hjb._paths.step_choice import choose_mesh
+from hjb._problem import Problem
+from hjb._types import Floats
+
+PATHS = 256
+_FEWEST_STEPS, _MOST_STEPS = 96, 8_000
+_SAVES = 49
+_STEP_SECONDS, _LOOKUP_SECONDS = 1e-4, 2e-7  # in Python for a step; for a path's policy or guide
+_TAILS = 1.8  # the furthest of the paths lies near three deviations, and errors come from five
+
+
+@dataclass(frozen=True)
+class Flight:
+    times: Floats
+    states: Floats  # (states, starts, times, paths); the first start is the initial state
+    controls: Floats  # (controls, starts, times, paths)
+    costs: Floats  # (starts, paths)
+
+    @property
+    def cost(self) -> float:
+        """The mean from the initial state."""
+        return float(self.costs[0].mean())
+
+    @property
+    def error(self) -> float:
+        """The standard error of `cost`."""
+        return float(self.costs[0].std()) / math.sqrt(self.costs.shape[1])
+
+
+def reach(points: Floats) -> Floats:
+    """The least and most of `points`, whose last axis is the paths, were there many paths."""
+    middle = np.median(points, axis=-1)
+    with np.errstate(invalid="ignore"):
+        low = middle + _TAILS * (points.min(axis=-1) - middle)
+        high = middle + _TAILS * (points.max(axis=-1) - middle)
+    return np.array([np.fmin.reduce(low, axis=None), np.fmax.reduce(high, axis=None)])
+
+
+def drift_steps(problem: Problem, x: Floats) -> int:
+    """Steps in which Runge-Kutta follows the drift stably from these states."""
+    controls = np.unique(typical_controls(problem)[:3], axis=0).T
+    t, u, point = np.indices((3, controls.shape[1], x.shape[1])).reshape(3, -1)
+    times = t * problem.horizon / 2
+    radius = spectral_radii(problem, problem.drift, times, x[:, point], controls[:, u]).max()
+    return math.ceil(min(problem.horizon * radius / 2, 1e18))
+
+
+def pilot_steps(steps: int) -> int:
+    return min(max(steps, _FEWEST_STEPS), _MOST_STEPS)
+
+
+def flight_work(problem: Problem, steps: int, paths: int, guided: bool = False) -> float:
+    noise = [g for column in problem.noise for g in column]
+    arithmetic = 5 * nanoseconds(problem, [*problem.drift, problem.running])
+    arithmetic += 3 * nanoseconds(problem, noise) + 10 * len(problem.noise)
+    calls = 1 + guided * len(problem.noise)
+    lookups = _LOOKUP_SECONDS * len(problem.x) * (3 * calls - 2)
+    return steps * (calls * _STEP_SECONDS + paths * (lookups + 1e-9 * arithmetic))
+
+
+def fly(
+    problem: Problem,
+    policy: Policy,
+    starts: Floats,
+    steps: int,
+    meter: Meter,
+    *,
+    paths: int = PATHS,
+    guide: Guide | None = None,
+    saved_times: Floats | None = None,
+) -> Flight:
+    """Paths from each column of `starts`. Steps shorten where a policy's `saved_times` crowd."""
+    mesh, paths = choose_mesh(problem, {}, steps), paths if problem.noise else 1
+    if saved_times is not None:
+        mesh = _following(mesh, saved_times, max(1, steps // _FEWEST_STEPS))
+    count = starts.shape[1] * paths
+    meter.spent += flight_work(problem, mesh.steps, count, guide is not None)
+    ensemble = Ensemble(problem, "pilot", policy, count, guide)
+    ensemble.x[:] = np.repeat(starts, paths, axis=1)
+    run = ensemble.run(mesh, normals(0, 0, count, len(problem.noise)), _SAVES)
+    table = np.array([np.concatenate([saved.states, saved.controls]) for saved in run if saved])
+    table = table.reshape(len(table), -1, starts.shape[1], paths).transpose(1, 2, 0, 3)
+    costs = (ensemble.cost - ensemble.variate).reshape(-1, paths)
+    return Flight(mesh.saved_times(_SAVES), table[: len(starts)], table[len(starts) :], costs)
+
+
+def _following(mesh: Mesh, times: Floats, pieces: int) -> Mesh:
+    crowded = np.diff(times) < 0.5 * times[-1] / _FEWEST_STEPS
+    if not crowded.any():
+        return mesh
+    shares = np.linspace(0, 1, pieces + 1)[:, None]
+    added = np.unique(times[:-1][crowded] + shares * np.diff(times)[crowded])
+    apart = abs(added[:, None] - mesh.nodes).min(axis=1) > 1e-11 * times[-1]
+    nodes = np.sort(np.append(mesh.nodes, added[apart]))
+    return Mesh(nodes, (nodes[:-1] + nodes[1:]) / 2, mesh.stiff)
+
+
+def held_at(values: Floats) -> Policy:
+    return lambda t, x: values[:, None]
+
+
+def constant_flights(
+    problem: Problem, starts: Floats, steps: int, meter: Meter
+) -> dict[tuple[float, ...], Flight]:
+    """Under a few constant controls, the resting one first, without those that blow up."""
+    flights = {}
+    for values in dict.fromkeys(tuple(u.tolist()) for u in typical_controls(problem)):
+        with contextlib.suppress(ComputationError):
+            flights[values] = fly(problem, held_at(np.array(values)), starts, steps, meter)
+    return flights

@@ -1,0 +1,188 @@
+"""Checks of a solution that need no reference: the range of the costs, and simulated policies."""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hjb._bounds import on_walls
+from hjb._calculus import evaluate
+from hjb._errors import ComputationError
+from hjb._ladder.cost_range import cost_range
+from hjb._ladder.flights import (
+    PATHS,
+    Flight,
+    constant_flights,
+    drift_steps,
+    flight_work,
+    fly,
+    held_at,
+    pilot_steps,
+)
+from hjb._ladder.ladder import Request
+from hjb._paths.policies import Policy
+from hjb._problem import Problem
+from hjb._types import Floats
+from hjb._value.function import ValueFunction
+from hjb._warnings import Caveat, Kind
+
+_ERRORS = 3.0  # a disagreement counts beyond so many times the errors
+# Shares of the cost that are let pass. A policy read off saved times loses a little, most of all
+# where it switches, so it may cost more than the value. Only its time step can make it cost less.
+_MAY_COST_MORE, _MAY_COST_LESS = 1e-3, 1e-4
+_FINER, _MORE_PATHS = 3, 4  # for a second look
+_PUSH = 0.01  # of a state's size: what a control may push against its bound unremarked
+_RIVALS = 2
+
+
+@dataclass(frozen=True)
+class _Disagreement:
+    who: str
+    cost: float
+    error: float
+
+
+class _Guide:
+    """The solution on the states of the problem that was solved, even if that is a reduction."""
+
+    def __init__(self, value: ValueFunction) -> None:
+        self._view = value._own_view
+
+    def value(self, t: float, x: Floats, *, extrapolate: bool = True) -> Floats:
+        return self._view.value(t, x)
+
+    def contains(self, x: Floats) -> bool:
+        return True
+
+    def __call__(self, t: float, x: Floats) -> Floats:
+        return self._view.control(t, x)
+
+
+def checked(value: ValueFunction, request: Request) -> ValueFunction:
+    """`value`, with a warning and a wider estimate if simulation contradicts it.
+
+    A value that the costs rule out raises. Problems with `extras` are their own ladder's to check.
+    """
+    if request.problem.extras:
+        return value
+    trial = _Trial(value, request)
+    trial.check_range()
+    errors, warnings = dict(value.diagnostics.errors), list(value.diagnostics.warnings)
+    try:
+        own = trial.fly(trial.policy)
+        found = list(trial.disagreements(own))
+        warnings += _pushing(request.problem, own) if request.policy is None else []
+    except ComputationError as failure:
+        found = []
+        text = f"The value could not be checked by simulation: {failure}"
+        warnings.append(Caveat(text, Kind.DISAGREEMENT))
+    if found:
+        worst = max(found, key=lambda other: abs(other.cost - trial.claimed))
+        errors["simulation"] = abs(worst.cost - trial.claimed) + worst.error - value.error_estimate
+        warnings.append(_warning(value, trial.claimed, worst))
+    result = copy.copy(value)
+    result.diagnostics = replace(value.diagnostics, errors=errors, warnings=warnings)
+    return result
+
+
+class _Trial:
+    """A first look is cheap. Only what looks wrong gets more paths and shorter steps."""
+
+    def __init__(self, value: ValueFunction, request: Request) -> None:
+        self._value, self._request, self._problem = value, request, value.problem
+        self._guide, self._start = _Guide(value), request.starts[:, :1]
+        self._steps = pilot_steps(4 * drift_steps(self._problem, self._start))
+        self.policy: Policy = request.policy or self._guide
+        self.claimed = float(self._guide.value(0.0, self._start)[0])
+
+    def check_range(self) -> None:
+        low, high = cost_range(self._problem)
+        leeway = _ERRORS * self._value.error_estimate + 1e-12 * abs(self.claimed)
+        if not low - leeway <= self.claimed <= high + leeway:
+            raise ComputationError(
+                f"the scheme {self._value.diagnostics.scheme} gives {self.claimed:.6g}, but the "
+                f"costs allow only [{low:g}, {high:g}]. {_advice(self._value)}"
+            )
+
+    def fly(self, policy: Policy, finer: int = 1, paths: int = PATHS) -> Flight:
+        return fly(
+            *(self._problem, policy, self._start, finer * self._steps, self._request.meter),
+            paths=paths,
+            guide=self._guide if self._problem.noise else None,
+            saved_times=self._value.times,
+        )
+
+    def disagreements(self, own: Flight) -> Iterator[_Disagreement]:
+        yield from self._judged("its own policy", self.policy, own, either_way=True)
+        problem, request = self._problem, self._request
+        if request.policy or not problem.u:
+            return
+        constants = constant_flights(problem, self._start, self._steps, request.meter)
+        for values, flight in constants.items():
+            pairs = zip(problem.control_names, values, strict=True)
+            who = "holding " + ", ".join(f"{name} = {u:g}" for name, u in pairs)
+            yield from self._judged(who, held_at(np.array(values)), flight)
+        for rival in request.rivals[:_RIVALS]:
+            yield from self._judged("the deterministic optimum's policy", rival, self.fly(rival))
+
+    def _judged(
+        self, who: str, policy: Policy, first: Flight, either_way: bool = False
+    ) -> Iterator[_Disagreement]:
+        if not self._contradicts(first, 0.0, either_way):
+            return
+        meter, paths = self._request.meter, _MORE_PATHS * PATHS
+        if flight_work(self._problem, 4 * self._steps, paths, True) > meter.allowance / 10:
+            paths = PATHS
+        coarse, fine = self.fly(policy, 1, paths), self.fly(policy, _FINER, paths)
+        bias = abs(fine.cost - coarse.cost)
+        if self._contradicts(fine, bias, either_way):
+            yield _Disagreement(who, fine.cost, fine.error + bias)
+
+    def _contradicts(self, flight: Flight, bias: float, either_way: bool) -> bool:
+        excess = self._problem.sign * (flight.cost - self.claimed)
+        share = max(_MAY_COST_MORE if excess > 0 else _MAY_COST_LESS, self._request.settings.tol)
+        leeway = _ERRORS * (self._value.error_estimate + flight.error) + bias
+        leeway += share * float(abs(flight.costs).mean()) + 1e-12
+        return (either_way or excess < 0) and abs(excess) > leeway
+
+
+def _advice(value: ValueFunction) -> str:
+    scheme = value.diagnostics.scheme
+    other = "sl" if scheme == "fd" else "fd"
+    return f"Try the scheme {other}, and give each state a range that holds all of its paths."
+
+
+def _warning(value: ValueFunction, claimed: float, other: _Disagreement) -> Caveat:
+    return Caveat(
+        f"The value is {claimed:.6g}, but in simulation {other.who} gives {other.cost:.6g} ± "
+        f"{other.error:.2g}. The error estimate now covers the difference. {_advice(value)}",
+        Kind.DISAGREEMENT,
+        "scheme",
+    )
+
+
+def _pushing(problem: Problem, own: Flight) -> list[Caveat]:
+    """For each bound that the policy pushes a state against, by more than no control would."""
+    shape = own.states.shape[2:]
+    x, u = (rows[:, 0].reshape(len(rows), np.prod(shape)) for rows in (own.states, own.controls))
+    sizes, t = abs(x).max(axis=1), np.repeat(own.times, shape[1])
+    stopped = on_walls(problem, x, sizes) & (t > 0) & (t < problem.horizon)
+    if not stopped.any():
+        return []
+    outward = np.array([[-1], [1]])
+    chosen, resting = (
+        np.maximum(outward * evaluate(problem, problem.drift, t, x, controls)[:, None], 0.0)
+        for controls in (u, None)
+    )
+    pushed = problem.horizon * np.where(stopped, chosen - resting, 0.0).mean(axis=-1)
+    caveats = []
+    for k, side in np.argwhere(pushed > _PUSH * sizes[:, None]):
+        name, bound = problem.state_names[k], problem.state_bounds[k, side]
+        text = (
+            f"The optimal policy gains by pushing {name} against its bound {bound:g}, where it is "
+            "held at no cost. If the policy must keep it there, add a constraint with "
+            f'always = "{name} {"<=" if side else ">="} {bound:g}".'
+        )
+        caveats.append(Caveat(text, Kind.BOUND, "bounds"))
+    return caveats
