@@ -16,14 +16,15 @@ def costate_symbols(problem: Problem) -> list[Expr]:
 
 def hamiltonian(problem: Problem) -> Expr:
     """The running cost plus costates times drift, in the sign of the problem's own objective."""
-    priced = zip(costate_symbols(problem), problem.drift, strict=True)
+    priced = zip(costate_symbols(problem), problem.mean_drift, strict=True)
     return sympy.Add(problem.running, *(costate * drift for costate, drift in priced))
 
 
 def adjoint_equations(problem: Problem) -> list[Expr]:
-    """The time derivative of each costate, -dH/dx."""
+    """The time derivative of each costate, -dH/dx, plus its interest if there is no end."""
     energy = hamiltonian(problem)
-    return [-energy.diff(x) for x in problem.x]
+    pairs = zip(problem.x, costate_symbols(problem), strict=True)
+    return [(problem.discount or 0) * costate - energy.diff(x) for x, costate in pairs]
 
 
 def terminal_costates(problem: Problem) -> list[Expr]:

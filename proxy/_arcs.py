@@ -10,6 +10,7 @@ from hjb._internal.common import Floats, Ints
 # A switch blurs into an interval or two. So does the start of a singular arc, whose control
 # can overshoot to a bound there.
 _BLUR = 3
+_BRIEF = 2e-3  # of the period: on a mesh that crowds round a switch, the blur is more intervals
 
 
 class Arc(NamedTuple):
@@ -44,7 +45,7 @@ def held_arcs(times: Floats, held: Floats, bounds: Floats, between: str) -> list
     slack = 1e-6 * min(upper - lower, max(1.0, abs(held).max()))
     sides = np.where(held <= lower + slack, 0, np.where(held >= upper - slack, 2, 1))
     runs = _runs(sides)
-    lasting = [run for run in runs if run[1] - run[0] > _BLUR or _is_bang(run, runs)] or runs
+    lasting = [run for run in runs if _lasts(run, times) or _is_bang(run, runs)] or runs
     cuts = [0.0]
     for (_, first, before), (last, _, after) in itertools.pairwise(lasting):
         span = times[first : last + 1]
@@ -61,6 +62,11 @@ def _runs(sides: Ints) -> list[tuple[int, int, int]]:
     """The first interval, the one after the last, and the side of each run of equal sides."""
     edges = [0, *(np.flatnonzero(np.diff(sides)) + 1).tolist(), len(sides)]
     return [(first, end, int(sides[first])) for first, end in itertools.pairwise(edges)]
+
+
+def _lasts(run: tuple[int, int, int], times: Floats) -> bool:
+    first, end, side = run
+    return end - first > _BLUR and (side != 1 or times[end] - times[first] > _BRIEF * times[-1])
 
 
 def _is_bang(run: tuple[int, int, int], runs: list[tuple[int, int, int]]) -> bool:

@@ -9,12 +9,13 @@ from hjb import InputError
 from hjb._internal.common import Floats, Ints
 
 
-def _locate(times: Floats, t: ArrayLike) -> tuple[Ints, Floats]:
+def _locate(times: Floats, t: ArrayLike, until: float) -> tuple[Ints, Floats]:
     """The interval that holds each time, and the share of it that has passed."""
-    when = np.asarray(t, dtype=float)
-    inside = abs(when - times[-1] / 2) <= times[-1] * (0.5 + 1e-9)
+    when, end = np.asarray(t, dtype=float), max(times[-1], until)
+    inside = (when >= -1e-9 * times[-1]) & (when <= end * (1 + 1e-9))
     if not inside.all():
-        raise InputError(f"t = {when[~inside][0]:g} is outside the period 0 to {times[-1]:g}.")
+        raise InputError(f"t = {when[~inside][0]:g} is outside the period 0 to {end:g}.")
+    when = np.minimum(when, times[-1])
     k = np.searchsorted(times[1:-1], when, side="right")
     return k, (when - times[k]) / (times[k + 1] - times[k])
 
@@ -27,9 +28,10 @@ class Curve:
     values: Floats
     arriving: Floats  # the slope just before each node
     leaving: Floats  # and just after: they differ where the control jumps
+    until: float = 0.0  # if this is after the last node, the last values hold until then
 
     def __call__(self, t: ArrayLike) -> Floats:
-        k, share = _locate(self.times, t)
+        k, share = _locate(self.times, t, self.until)
         step, rise = self.times[k + 1] - self.times[k], self.values[:, k + 1] - self.values[:, k]
         early, late = step * self.leaving[:, k] - rise, rise - step * self.arriving[:, k + 1]
         return self.values[:, k] + share * (rise + (1 - share) * (early + share * (late - early)))
@@ -48,8 +50,9 @@ class Schedule:
     held: Floats  # on the interval that starts at each node; the last is repeated
     aims: Floats
     bounds: Floats
+    until: float = 0.0
 
     def __call__(self, t: ArrayLike) -> Floats:
-        k, share = _locate(self.times, t)
+        k, share = _locate(self.times, t, self.until)
         aim = self.aims[:, k] + share * (self.aims[:, k + 1] - self.aims[:, k])
         return np.where(np.isnan(aim), self.held[:, k], np.clip(aim.T, *self.bounds.T).T)

@@ -7,11 +7,11 @@ import numpy as np
 import sympy
 
 from hjb import Problem
+from hjb._breakpoints import INSET, breakpoints, resolved, with_marks
 from hjb._internal.common import Expr, Floats, remembered
 from hjb._internal.compiling import block, row_function
 from proxy._adjoint import costate_symbols, terminal_costates
 from proxy._descent import MEMORY, Work, descend
-from proxy._kinks import jump_times
 from proxy._passes import Code, Path, tabulate
 
 
@@ -54,13 +54,9 @@ def _row_functions(
 
 
 def first_times(problem: Problem, intervals: int) -> Floats:
-    """Even times, and those at which a coefficient jumps."""
-    times, jumps = np.linspace(0.0, problem.horizon, intervals + 1), jump_times(problem)
-    if not len(jumps):
-        return times
-    apart = abs(times[:, None] - jumps).min(axis=1) > 0.25 * times[1]
-    apart[[0, -1]] = True
-    return np.union1d(times[apart], jumps)
+    """Even times and the breakpoints, with more where a coefficient changes quickly."""
+    even = np.linspace(0.0, problem.horizon, intervals + 1)
+    return resolved(problem, with_marks(even, breakpoints(problem)))
 
 
 def halved(times: Floats) -> Floats:
@@ -82,7 +78,7 @@ class Mesh:
         steps = times[1:] - times[:-1]
         inputs = np.empty((intervals, 3, 1 + len(problem.signals) + forcings))
         # The ends lie just inside the interval, on its own side of any jump in a coefficient.
-        inset = 1e-13 * problem.horizon
+        inset = INSET * problem.horizon
         inputs[:, 0, 0], inputs[:, 2, 0] = times[:-1] + inset, times[1:] - inset
         inputs[:, 1, 0] = times[:-1] + steps / 2
         for column, signal in enumerate(problem.signals.values(), 1):
@@ -142,5 +138,5 @@ class Mesh:
         before, after = self.rates_either_side(controls)
         change = after - before
         jumps = change[-1] + np.einsum("ik,ki->k", change[:-1], self.path.costates)
-        jumps[np.searchsorted(self.times, jump_times(self.problem))] = 0.0
+        jumps[np.searchsorted(self.times, breakpoints(self.problem))] = 0.0
         return float(abs(jumps[1:]) @ self.path.steps)

@@ -1,23 +1,25 @@
 """The deterministic optimum: what `solve` returns."""
 
-from dataclasses import dataclass
+import json
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hjb import InputError, Problem
-from hjb._internal.common import Floats
+from hjb._internal.common import Caveat, Floats, Kind
 from hjb._internal.symbols import is_polynomial
 from proxy._adjoint import hamiltonian
 from proxy._arcs import Arc, held_arcs, smooth_arcs
 from proxy._curves import Curve, Schedule
-from proxy._policies import OpenLoopPolicy, ProxyPolicy
+from proxy._policies import OpenLoopPolicy, ProxyPolicy, with_prices
 
 if TYPE_CHECKING:
     import xarray
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # written only where there is something that version 1 cannot hold
+_MOST_SWITCHES = 32  # that a simulation is asked to land on
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -25,17 +27,26 @@ class Optimum:
     """The optimum of a problem with its noise removed, in the sign of its own objective.
 
     `state(t)`, `costate(t)` and `control(t)` take a time or an array of times. The plural names
-    hold the same at `times`, with a row for each state or control.
+    hold the same at `times`, with a row for each state or control. After an exit, and after the
+    last of `times` if the horizon is endless, the last values hold.
     """
 
     problem: Problem
     value: float
     error_estimate: float  # absolute; it cannot tell a local optimum from the global one
-    iterations: int  # sweeps, over all starts and meshes
+    iterations: int  # sweeps or steps of the optimiser, over all starts and meshes
     state: Curve
     costate: Curve
     control: Schedule
     switching: Floats  # dH/du at `times`
+    # By constraint: what one more unit of room would gain, and the error of that.
+    shadow_prices: dict[str, float] = field(default_factory=dict)
+    shadow_price_errors: dict[str, float] = field(default_factory=dict)
+    # By constraint that holds always: the same for each unit of time, at `times`.
+    multipliers: dict[str, Floats] = field(default_factory=dict)
+    exit: str | None = None  # the one taken, at the last of `times`
+    settles: bool = False  # whether an endless path reaches a steady state
+    warnings: list[Caveat] = field(default_factory=list)
 
     def __repr__(self) -> str:
         return (
@@ -60,6 +71,14 @@ class Optimum:
     def costates(self) -> Floats:
         return self.costate.values
 
+    @property
+    def steady_state(self) -> Floats | None:
+        return self.states[:, -1] if self.settles else None
+
+    @cached_property
+    def _priced(self) -> Problem:
+        return with_prices(self.problem, self.shadow_prices, self.times, self.multipliers)
+
     @cached_property
     def controls(self) -> Floats:
         return self.control(self.times)
@@ -71,7 +90,7 @@ class Optimum:
         The kind is "lower" or "upper" on a bound. Between the bounds it is "singular" if the
         Hamiltonian is linear in the control, so that dH/du vanishes there, and else "interior".
         """
-        energy, plan, arcs = hamiltonian(self.problem), self.control, {}
+        energy, plan, arcs = hamiltonian(self._priced), self.control, {}
         rows = zip(self.problem.controls, plan.aims, plan.held, plan.bounds, strict=True)
         for control, aims, held, bounds in rows:
             if np.isnan(aims[0]):
@@ -83,11 +102,13 @@ class Optimum:
 
     def proxy_policy(self) -> ProxyPolicy:
         """Minimise the Hamiltonian at the present state, with this optimum's costate."""
-        return ProxyPolicy(self.problem, self.costate)
+        return ProxyPolicy(self._priced, self.costate)
 
     def open_loop_policy(self) -> OpenLoopPolicy:
         """Apply this optimum's control, whatever the state."""
-        return OpenLoopPolicy(self.control)
+        rows = zip(self.arcs.values(), self.control.aims, strict=True)
+        switches = [arc.start for arcs, aims in rows if np.isnan(aims[0]) for arc in arcs[1:]]
+        return OpenLoopPolicy(self.control, np.array(switches[:_MOST_SWITCHES]))
 
     def to_xarray(self) -> "xarray.Dataset":
         """Everything but the problem, ready for netCDF; `from_xarray` reverses it."""
@@ -114,31 +135,64 @@ class Optimum:
         }
         attributes = {
             "title": f"Deterministic optimum of {self.problem.name}",
-            "format_version": FORMAT_VERSION,
+            "format_version": 1,
             "value": self.value,
             "error_estimate": self.error_estimate,
             "iterations": self.iterations,
         }
+        if names := list(self.shadow_prices):
+            unknown = np.full(len(self.times), np.nan)
+            rows = np.array([self.multipliers.get(name, unknown) for name in names])
+            variables["multipliers"] = over("constraint", rows, "shadow price for unit time")
+            for key, meaning in (
+                ("shadow_prices", "gain from"),
+                ("shadow_price_errors", "error of"),
+            ):
+                values = [getattr(self, key)[name] for name in names]
+                variables[key] = ("constraint", values, {"long_name": f"{meaning} a unit of room"})
+            coordinates["constraint"] = np.array(names, dtype=str)
+        if self.problem.extras or self.problem.constraints or self.warnings:
+            warnings = json.dumps([[text, text.kind, text.setting] for text in self.warnings])
+            attributes |= {"format_version": FORMAT_VERSION, "exit": self.exit or ""}
+            attributes |= {"settles": int(self.settles), "warnings": warnings}
         return xarray.Dataset(variables, coordinates, attributes)
 
     @classmethod
     def from_xarray(cls, problem: Problem, dataset: "xarray.Dataset") -> "Optimum":
         """The optimum of `problem` that `to_xarray` gave as `dataset`."""
-        if dataset.attrs.get("format_version") != FORMAT_VERSION or "costates" not in dataset:
+        if (
+            dataset.attrs.get("format_version") not in (1, FORMAT_VERSION)
+            or "costates" not in dataset
+        ):
             raise InputError("the dataset is not an optimum that this release reads. Solve again.")
         names = [dataset[rows].values.tolist() for rows in ("state", "control")]
         times = dataset["elapsed"].values
-        if names != [problem.state_names, problem.control_names] or times[-1] != problem.horizon:
+        way_out, end = dataset.attrs.get("exit") or None, problem.horizon
+        fits = times[-1] <= end if way_out or problem.endless else times[-1] == end
+        if names != [problem.state_names, problem.control_names] or not fits:
             raise InputError(f"the dataset is not an optimum of {problem.name!r}. Solve again.")
         data = {name: variable.values for name, variable in dataset.data_vars.items()}
         held, aims = data["held_controls"], data["unclipped_controls"]
+        rules = dataset["constraint"].values.tolist() if "shadow_prices" in data else []
+        rows = zip(rules, data.get("multipliers", []), strict=True)
+        warnings = json.loads(dataset.attrs.get("warnings", "[]"))
         return cls(
             problem=problem,
             value=float(dataset.attrs["value"]),
             error_estimate=float(dataset.attrs["error_estimate"]),
             iterations=int(dataset.attrs["iterations"]),
-            state=Curve(times, data["states"], data["rates_before"], data["rates_after"]),
-            costate=Curve(times, data["costates"], data["costate_rates"], data["costate_rates"]),
-            control=Schedule(times, held, aims, problem.control_bounds),
+            state=Curve(times, data["states"], data["rates_before"], data["rates_after"], end),
+            costate=Curve(
+                times, data["costates"], data["costate_rates"], data["costate_rates"], end
+            ),
+            control=Schedule(times, held, aims, problem.control_bounds, end),
             switching=data["switching"],
+            shadow_prices={n: float(data["shadow_prices"][k]) for k, n in enumerate(rules)},
+            shadow_price_errors={
+                n: float(data["shadow_price_errors"][k]) for k, n in enumerate(rules)
+            },
+            multipliers={name: row for name, row in rows if not np.isnan(row).all()},
+            exit=way_out,
+            settles=bool(dataset.attrs.get("settles", 0)),
+            warnings=[Caveat(text, Kind(kind), setting) for text, kind, setting in warnings],
         )

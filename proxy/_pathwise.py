@@ -15,10 +15,12 @@ from hjb import ComputationError, InputError, Problem
 from hjb._internal.common import Expr, Floats, Progress, remembered, silent
 from hjb._internal.paths import Paths, check_settings
 from hjb._internal.symbols import along, evaluate
+from hjb._problem import refuse_extras
 from proxy._mesh import Mesh, compile_problem, first_times
 from proxy._optimum import Optimum
 from proxy._search import settle
-from proxy._solve import WORK, check_path, solve
+from proxy._solve import solve
+from proxy._sweep import WORK, check_path
 
 _TOL = 1e-5
 _SAVES = 129
@@ -32,6 +34,7 @@ def sweep_along_noise(
 ) -> Paths:
     """The best control for each of `paths` noisy paths, chosen with hindsight."""
     check_settings(paths, seed, None)
+    refuse_extras(problem, "the pathwise sweep")
     for control in problem.controls:
         if any(g.has(control.symbol) for column in problem.noise for g in column):
             raise InputError(

@@ -19,7 +19,7 @@ from proxy._mesh import Mesh, Outcome
 def settle(mesh: Mesh, start: Floats, tol: float, limit: int, damping: float = 0.0) -> Outcome:
     """Sweep and jump until neither helps. The mesh is left holding the outcome's path."""
     outcome = mesh.sweep(start, tol, limit, damping)
-    if np.isnan(outcome.cost) or _is_convex(mesh):
+    if np.isnan(outcome.cost) or is_convex(mesh):
         return outcome
     sweeps = outcome.sweeps
     best, gains = _global_minimisers(mesh, outcome.controls)
@@ -39,7 +39,7 @@ def settle(mesh: Mesh, start: Floats, tol: float, limit: int, damping: float = 0
     return replace(outcome, promised=float(gains.sum()), recent=np.inf, sweeps=sweeps)
 
 
-def _is_convex(mesh: Mesh) -> bool:
+def is_convex(mesh: Mesh) -> bool:
     kind = control_kind(mesh.problem, False)
     return kind in ("none", "linear") or (kind == "separable" and mesh.work.bend.min() >= 0)
 

@@ -13,7 +13,6 @@ from proxy._search import settle
 Guess = tuple[Floats, Floats]
 
 _FIRST_INTERVALS = 32
-_LAST_INTERVALS = 2**16
 _SHARES = (0.5, 1.0, 0.0)
 _SPARE_SHARES = (1e-3, 0.1, 0.9)  # for costs such as log(u), which the bounds themselves break
 _ROUGH = 1e-3  # the tolerance at which starts are ranked
@@ -36,7 +35,9 @@ def check_guess(problem: Problem, guess: tuple[ArrayLike, ArrayLike]) -> Guess:
     return times, controls
 
 
-def coarse_optimum(problem: Problem, guess: Guess | None) -> tuple[Mesh, Outcome, int, float]:
+def coarse_optimum(
+    problem: Problem, guess: Guess | None, most_intervals: int
+) -> tuple[Mesh, Outcome, int, float]:
     """The best local optimum on the first mesh that resolves it, and the sweeps taken.
 
     Also a scale for the error that serves if the optimal cost is zero.
@@ -44,11 +45,11 @@ def coarse_optimum(problem: Problem, guess: Guess | None) -> tuple[Mesh, Outcome
     code = compile_problem(problem, problem.drift)
     times, sweeps = first_times(problem, _FIRST_INTERVALS * (1 if guess is None else 4)), 0
     mesh = Mesh(problem, code, times)
-    while mesh.intervals <= _LAST_INTERVALS:
+    while mesh.intervals <= max(most_intervals, len(times)):
         finer = Mesh(problem, code, halved(mesh.times))
         if guess is None:
-            starts = _constant_starts(problem, _SHARES)
-            found = _optima(mesh, starts) or _optima(mesh, _constant_starts(problem, _SPARE_SHARES))
+            starts = constant_starts(problem, _SHARES)
+            found = _optima(mesh, starts) or _optima(mesh, constant_starts(problem, _SPARE_SHARES))
         else:
             starts = [_sampled(mesh, guess)]
             found = _optima(mesh, starts)
@@ -72,7 +73,7 @@ def _optima(mesh: Mesh, starts: list[Floats]) -> list[tuple[Outcome, Floats]]:
     return sorted((f for f in found if not math.isnan(f[0].cost)), key=lambda f: f[0].cost)
 
 
-def _constant_starts(problem: Problem, shares: tuple[float, ...]) -> list[Floats]:
+def constant_starts(problem: Problem, shares: tuple[float, ...]) -> list[Floats]:
     """The resting control, and those at these shares of the way from lower to upper bounds."""
     resting, (lower, upper) = problem.resting_control, problem.control_bounds.T
     lower = np.where(lower > -np.inf, lower, resting - 1)

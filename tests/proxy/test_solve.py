@@ -115,7 +115,6 @@ def test_fullers_chattering_control(make):
     [
         ((2, {"x": (1, "x^2 + u^2")}, U, "x"), r"'x' is not finite from t = 1\b"),
         ((1, X, {"u": [-inf, inf]}, "x"), "Bound the controls"),
-        ((1, {"x": (0.5, "u", {"bounds": [0, 9]})}, U, "x"), r"'x' out of its bounds .* t = 0\.5"),
         ((1, {"x": (0, "0*u")}, U, "sqrt(x) + u^2"), "not finite"),
         ((pi, {"x": (0.8, "u")}, U, "step(x)*x + step(-x)*(1 - x)"), "did not converge"),
     ],

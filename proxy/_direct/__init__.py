@@ -1,0 +1,1 @@
+"""The deterministic optimum by collocation and IPOPT, for what the sweep cannot do."""

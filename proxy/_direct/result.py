@@ -1,0 +1,135 @@
+"""From the optimiser's path to an `Optimum`."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hjb import Problem
+from hjb._internal.common import Caveat, Floats, Kind
+from hjb._internal.symbols import Step, evaluate, is_polynomial, to_text
+from hjb._paths.mesh import divided
+from proxy._adjoint import costate_symbols, hamiltonian
+from proxy._curves import Curve, Schedule
+from proxy._direct.course import WEIGHTS, Course
+from proxy._direct.model import Model, paid_as_spent
+from proxy._optimum import Optimum
+from proxy._policies import with_prices
+
+_PIECES = 3  # of each interval, so that straight lines follow its parabolas
+_TRUSTED = 0.5  # of a cut path: later on it feels the cut
+_FADED = 10.0  # the discount times t, beyond which the optimiser has little reason to be exact
+_SETTLED = 1e-3  # of a state's size: less change over the last quarter of that is a steady state
+_PUSHED = 1e-4  # of a state's size
+
+
+def to_optimum(
+    model: Model, coarse: Course, course: Course, error: float, warnings: list[Caveat]
+) -> Optimum:
+    problem, size = model.problem, len(model.problem.x)
+    is_cut = problem.endless and not course.exit
+    times = divided(course.nodes, _PIECES)
+    if is_cut:
+        times = times[(times <= _TRUSTED * times[-1]) & (problem.discount * times <= _FADED)]
+    states = np.clip(course.states_at(times)[:size].T, *problem.state_bounds.T).T
+    slopes = (course.states_at(times, 1, side)[:size] for side in ("left", "right"))
+    costates = _costates(model, course, times, states)
+    prices, densities, errors = {}, {}, {}
+    for rule in problem.constraints:
+        masses, before = (
+            c.multipliers.get(f"constraints.{rule.name}", np.zeros(1)) for c in (course, coarse)
+        )
+        prices[rule.name] = float(masses.sum())
+        errors[rule.name] = abs(float(masses.sum() - before.sum()))
+        if rule.kind == "always":
+            density = masses / course.weights * np.exp(problem.discount * course.times)
+            densities[rule.name] = course.between(density[None], times, bounded=True)[0]
+    priced = with_prices(problem, prices, times, densities)
+    control = _schedule(priced, course, times)
+    symbols, both = [*problem.x, *costate_symbols(priced)], np.vstack([states, costates])
+    switching = [hamiltonian(priced).diff(u) for u in problem.u]
+    pulls = _gentle_slopes(times, costates)
+    return Optimum(
+        problem=problem,
+        value=problem.sign * float(course.cost),
+        error_estimate=float(error),
+        iterations=course.iterations,
+        state=Curve(times, states, next(slopes), next(slopes), problem.horizon),
+        costate=Curve(times, costates, pulls, pulls, problem.horizon),
+        control=control,
+        switching=evaluate(priced, switching, times, both, control(times), symbols),
+        shadow_prices=prices,
+        shadow_price_errors=errors,
+        multipliers=densities,
+        exit=course.exit,
+        settles=is_cut and _settles(times, states),
+        warnings=[*warnings, *_caveats(model, course)],
+    )
+
+
+def _costates(model: Model, course: Course, times: Floats, states: Floats) -> Floats:
+    """In the problem's own sign, and in the money of their own time."""
+    problem = model.problem
+    grown = course.costates * np.exp(problem.discount * course.times)
+    costates = course.between(grown, times)[: len(problem.x)]
+    costates[:, 0] = course.node_costates[: len(problem.x), 0]
+    for rule in paid_as_spent(problem):  # undo the integration by parts
+        owed = evaluate(problem, [rule.price * Step(rule.excess)], times, states)[0]
+        costates[problem.state_names.index(str(rule.state))] -= owed
+    return problem.sign * costates
+
+
+def _gentle_slopes(times: Floats, values: Floats) -> Floats:
+    """Slopes that make no overshoot where a costate jumps, as it does at a constraint."""
+    chords = abs(np.diff(values) / np.diff(times))
+    chords = np.hstack([chords[:, :1], chords, chords[:, -1:]])
+    limit = 3 * np.minimum(chords[:, :-1], chords[:, 1:])
+    return np.clip(np.gradient(values, times, axis=1, edge_order=2), -limit, limit)
+
+
+def _schedule(problem: Problem, course: Course, times: Floats) -> Schedule:
+    controls, bounds = course.free[: len(problem.u)], problem.control_bounds
+    # Along a singular arc the points scatter, and only their mean is determined.
+    means = controls.reshape(len(controls), course.intervals, 3) @ WEIGHTS
+    held = np.repeat(means, _PIECES, axis=1)[:, np.minimum(np.arange(len(times)), len(times) - 2)]
+    lower, upper = bounds.T[..., None]
+    touching = course.between((controls == lower) | (controls == upper), times) != 0
+    aims = np.where(
+        touching, course.between(controls, times, True), course.between(controls, times)
+    )
+    beyond = 1e-9 * np.maximum(abs(aims), 1.0)
+    aims = np.where(aims <= lower, lower - beyond, np.where(aims >= upper, upper + beyond, aims))
+    aims[[is_polynomial(hamiltonian(problem), [u], 1) for u in problem.u]] = np.nan
+    return Schedule(times, np.clip(held, lower, upper), aims, bounds, problem.horizon)
+
+
+def _settles(times: Floats, states: Floats) -> bool:
+    late = states[:, times >= 0.75 * times[-1]]
+    return bool(np.all(np.ptp(late, axis=1) <= _SETTLED * abs(states).max(axis=1) + 1e-12))
+
+
+def _caveats(model: Model, course: Course) -> Iterator[Caveat]:
+    problem = model.problem
+    weights = course.weights * np.exp(-problem.discount * course.times)
+    for row, wall in enumerate(model.pushed, len(course.free) - len(model.pushed)):
+        state, size = problem.states[wall.state], abs(course.states[wall.state]).max()
+        steered = wall.kind == "hold" and state.drift.has(*problem.u)
+        if steered and course.free[row] @ weights > _PUSHED * size:
+            rule = f"{state.name} {'><'[wall.side]}= {wall.level:g}"
+            yield Caveat(
+                f"The optimum gains by pushing {state.name} against its bound {wall.level:g}, "
+                "where it is held at no cost. If the control must keep it within the bound, add "
+                f'[constraints.NAME] with always = "{rule}".',
+                Kind.BOUND,
+                "constraints",
+            )
+    handled = {Step(rule.excess) for rule in paid_as_spent(problem)}
+    steps = set().union(
+        *(e.atoms(Step) for e in (*problem.drift, problem.running, problem.terminal))
+    )
+    for step in sorted(steps - handled, key=str):
+        if step.has(*problem.x, *problem.u):
+            yield Caveat(
+                f"The optimiser cannot see what moving across {to_text(step)} gains, so the "
+                "deterministic optimum may be beaten. Smooth that step, as with tanh.",
+                Kind.ACCURACY,
+            )

@@ -1,0 +1,23 @@
+"""Why there is no deterministic optimum to return."""
+
+import numpy as np
+
+from hjb import ComputationError, Problem
+
+
+class NoOptimum(ComputationError):
+    """The objective improves without limit, so no other method need be tried."""
+
+    def __init__(self, problem: Problem | str) -> None:
+        if isinstance(problem, Problem):
+            names = [c.name for c in problem.controls if not np.isfinite(c.bounds).all()]
+            problem = (
+                "there is no optimum without noise: the objective keeps improving as "
+                f"{' or '.join(names) or 'a state'} runs off to infinity. Bound the controls, or "
+                "add the cost or constraint that should stop them."
+            )
+        super().__init__(problem)
+
+
+class Chattering(ComputationError):
+    """The Hamiltonian has several minima, between which IPOPT would not look."""
