@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from hjb import ComputationError, Problem
+from hjb._breakpoints import breakpoints
 from hjb._internal.common import Caveat, Floats, Kind, Progress
 from hjb._paths.mesh import divided
 from proxy._direct.course import Course
@@ -127,19 +128,20 @@ def _tail(course: Course) -> float:
     return 4 * late * (late / early) ** 2.5 / (1 - late / early) if late < early else math.inf
 
 
-def _errors(coarse: Course, fine: Course) -> Floats:
+def _errors(problem: Problem, coarse: Course, fine: Course) -> Floats:
     """What each coarse interval loses: in cost, and in state at the costates' prices."""
     worth = (fine.node_costates[:, ::2] * (fine.states[:, ::6] - coarse.states[:, ::3])).sum(axis=0)
     lost = abs(fine.costs[::2] + fine.costs[1::2] - coarse.costs + np.diff(worth))
-    return lost + _misplaced(fine).reshape(-1, 6).sum(axis=1)
+    return lost + _misplaced(problem, fine).reshape(-1, 6).sum(axis=1)
 
 
-def _misplaced(course: Course) -> Floats:
+def _misplaced(problem: Problem, course: Course) -> Floats:
     """What a switch may lose by lying between two points' shares, where both meshes can put it."""
     slopes, times, weights = course.switching, course.times, course.weights
     shares = (np.cumsum(weights)[:-1] - times[:-1]) / np.diff(times)
     between = slopes[:, :-1] + shares * np.diff(slopes)
     lost = abs(between * np.diff(course.free[: len(slopes)])).sum(axis=0) * np.diff(times) / 2
+    lost[2::3][np.isin(course.nodes[1:-1], [*breakpoints(problem), course.moment])] = 0.0
     wider = np.arange(len(lost)) + (weights[1:] > weights[:-1])
     return np.bincount(wider, lost, len(times)).astype(float)
 
@@ -162,7 +164,7 @@ class _Refinement:
                 guess = guess.halved()  # the mesh may be too coarse to have a solution
                 continue
             scale = max(fine.magnitude, self.model.floor)
-            errors, allowed = _errors(coarse, fine), self.tol * scale
+            errors, allowed = _errors(self.model.problem, coarse, fine), self.tol * scale
             tail = _tail(fine) if self.is_cut else 0.0
             error = max(errors.sum(), abs(fine.cost - coarse.cost)) + tail + 2 * fine.penalty
             error += 2 * fine.looseness + 1e-10 * scale

@@ -188,7 +188,7 @@ def test_a_long_horizon_with_an_unbounded_control(make):
     agrees(optimum, 1.125 * (sqrt(2) - 1) + 100 / (1 + 200 / (1 + sqrt(2))))
 
 
-@pytest.mark.parametrize("horizon", [10, 60])
+@pytest.mark.parametrize("horizon", [10, pytest.param(60, marks=pytest.mark.slow)])
 def test_consumption_without_a_limit(make, horizon):
     states, keys = {"K": (10, "0.5*K - c")}, {"sense": "maximize"}
     running = "exp(-0.33*t)*log(c)"
