@@ -4,10 +4,12 @@ import textwrap
 from dataclasses import replace
 
 from reduced_models import Model
-from studies._show.equations import Derivation, Section
+from studies._show import conditions, equations, laws
+from studies._show.layout import Section
 from studies._show.notation import Equation, Mark, as_latex, as_text
 from studies._show.tidy import in_order
 from studies._show.values import parameters, reproduction
+from studies._show.written import Written
 
 _LATEX_SIGNS = {sign: f"\\{sign}" for sign in "#$%&_{}"} | {
     "\\": r"\textbackslash{}",
@@ -22,7 +24,20 @@ def sections(model: Model) -> list[Section]:
     def ordered(equation: Equation) -> Equation:
         return [item if isinstance(item, Mark) else in_order(item, problem) for item in equation]
 
-    found = [*Derivation(problem).sections(), *reproduction(model), *parameters(problem)]
+    steps = [
+        (equations.dynamics, True),
+        (equations.objective, True),
+        (conditions.constraints, problem.constraints),
+        (equations.mean_drift, problem.jumps),
+        (equations.adjoints, True),
+        (equations.bellman, True),
+        (conditions.boundaries, problem.exits or "at_bounds" in problem.extras),
+        (laws.feedback, problem.controls),
+        (laws.proxy, problem.controls),
+    ]
+    written = Written(problem)
+    derived = [section(written) for section, applies in steps if applies]
+    found = [*derived, *reproduction(model), *parameters(problem)]
     return [replace(part, equations=list(map(ordered, part.equations))) for part in found]
 
 

@@ -4,7 +4,7 @@ import html
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import sympy
@@ -74,6 +74,10 @@ PLUS = _operator("+", "+", "+", breaks=True)
 MINUS = _operator("-", "-", "−", breaks=True)
 BELOW = _operator("<", "<", "&lt;")
 ABOVE = _operator(">", ">", "&gt;")
+AT_MOST = _operator("<=", r"\le", "≤")
+AT_LEAST = _operator(">=", r"\ge", "≥")
+IS = _operator("=", "=", "=")
+ALIGN = Mark("", "&", "")
 NEGATIVE = Mark("-", "-", '<mo form="prefix">−</mo>')
 COMMA = Mark(", ", ",", "<mo>,</mo>")
 TIMES = Mark("*", r"\,", '<mspace width="0.18em"/>')
@@ -84,6 +88,7 @@ OPEN_CURLY, CLOSE_CURLY = _bracket("{", r"\Big\{"), _bracket("}", r"\Big\}")
 D = Mark("d", r"\mathrm{d}", '<mi mathvariant="normal">d</mi>')
 PRIME = Mark("'", "'", '<mo lspace="0" rspace="0">′</mo>')
 CLIP = Mark("clip", r"\operatorname{clip}", "<mi>clip</mi>")
+RATE = Mark("rate", r"\operatorname{rate}", "<mi>rate</mi>")
 EXPECTED = Mark("E", r"\mathrm{E}", '<mi mathvariant="normal">E</mi>')
 
 
@@ -98,11 +103,17 @@ def over(name: str, controls: Sequence[Expr]) -> Mark:
     )
 
 
-def integral(end: float) -> Mark:
-    limits = f"<mn>0</mn><mn>{end:g}</mn>"
+def integral(end: Expr) -> Mark:
+    limits = f"<mn>0</mn>{_MathML().doprint(end)}"
     return Mark(
-        f"integral_0^{end:g} ", rf"\int_0^{{{end:g}}}", f"<msubsup><mo>∫</mo>{limits}</msubsup>"
+        f"integral_0^{_Text().doprint(end)} ",
+        rf"\int_0^{{{_Latex().doprint(end)}}}",
+        f"<msubsup><mo>∫</mo>{limits}</msubsup>",
     )
+
+
+def unbroken(items: Equation) -> list[Mark | Expr]:
+    return [replace(item, breaks=False) if isinstance(item, Mark) else item for item in items]
 
 
 def _split(name: str) -> tuple[str, list[str]]:
@@ -137,6 +148,12 @@ class _Text(_GainsFirst, StrPrinter):
 
     def _print_Float(self, number: Expr) -> str:
         return f"{float(number):.12g}"
+
+    def _print_Infinity(self, number: Expr) -> str:
+        return "inf"
+
+    def _print_NegativeInfinity(self, number: Expr) -> str:
+        return "-inf"
 
     def _print_Function(self, call: Expr) -> str:
         return f"{_FUNCTION_NAMES[call.func]}({self.stringify(call.args, ', ')})"
@@ -204,7 +221,8 @@ def as_text(equation: Equation) -> str:
         "".join(i.text if isinstance(i, Mark) else _Text().doprint(i) for i in piece)
         for piece in _pieces(equation)
     ]
-    return "\n     ".join(_lines(pieces, list(map(len, pieces)), _TEXT_WIDTH))
+    text = "\n     ".join(_lines(pieces, list(map(len, pieces)), _TEXT_WIDTH))
+    return re.sub(r"(?<=\S)  +", " ", text).rstrip()
 
 
 def as_latex(equation: Equation) -> str:

@@ -5,7 +5,7 @@ import sympy
 from hjb import ComputationError, InputError, Problem
 from reduced_models import Model
 from studies._show import notation as n
-from studies._show.equations import Section, exact, terms
+from studies._show.layout import Section, exact, terms
 from studies._show.notation import Equation
 
 _LONGEST_FORMULA = 80  # operations
