@@ -1,16 +1,17 @@
 """How a value function was computed, and how far to trust it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True, kw_only=True)
 class Diagnostics:
-    scheme: str  # "fd" or "sl"
+    scheme: str  # "fd", "sl", "tube" or "chain"
     monotone: bool
     nodes: tuple[int, ...]
     steps: int
     errors: dict[str, float]  # at the initial state: "grid" (space and time) and "box"
     point_errors: list[float]  # at each point of `at`
+    multipliers: dict[str, float] = field(default_factory=dict)  # by the constraint's name
     stopped: str  # "tolerance", "budget", "memory", "box" (it dominates) or "nodes" (given)
     residual: float  # mean of |U_t + H| along pilot paths, times the horizon
     share_outside: float  # of pilot paths that leave the box

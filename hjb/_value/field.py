@@ -15,15 +15,32 @@ _BLEND_BELOW = 100  # nodes for each point: then mixing whole slices costs less 
 
 
 class Field:
-    """Cubic in time, or linear if `monotone`. Beyond the box it continues linearly."""
+    """Cubic in time, or linear if `monotone`. Beyond the box it continues linearly.
 
-    def __init__(self, grid: Grid, times: Floats, slices: Slices, monotone: bool) -> None:
+    No polynomial in time spans one of the `corners`. An endless horizon has the one time 0.
+    `feasible`, if given, says for each time and node whether the value there means anything.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        times: Floats,
+        slices: Slices,
+        monotone: bool,
+        corners: Sequence[float] = (),
+        feasible: np.ndarray | None = None,
+    ) -> None:
         self.grid, self.times, self.slices, self.monotone = grid, times, slices, monotone
+        self.corners, self.feasible = tuple(corners), feasible
+        gaps = [abs(times - corner) for corner in corners]
+        near = [int(gap.argmin()) for gap in gaps if gap.min() <= 1e-12 * times[-1]]
+        self._ends = np.unique([0, *near, len(times) - 1])
         self._interpolate = Interpolator(grid)
         self._blended = functools.lru_cache(4)(functools.partial(_blend, slices))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Field, (self.grid, self.times, self.slices, self.monotone)
+        parts = self.grid, self.times, self.slices, self.monotone, self.corners, self.feasible
+        return Field, parts
 
     def __call__(
         self, t: float, points: Floats, wanted: Sequence[tuple[int, int]] = (VALUE,)
@@ -45,9 +62,11 @@ class Field:
 
     def _shares(self, t: float, derivative: int) -> tuple[tuple[int, float], ...]:
         """The slices that count at `t`, with their Lagrange weights."""
-        width = min(2 if self.monotone else 4, len(self.times))
-        first = int(np.searchsorted(self.times, t)) - width // 2
-        first = min(max(first, 0), len(self.times) - width)
+        after = int(np.searchsorted(self.times, t))
+        piece = min(max(int(np.searchsorted(self._ends, after)), 1), len(self._ends) - 1)
+        low, high = int(self._ends[max(piece - 1, 0)]), int(self._ends[piece]) + 1
+        width = min(2 if self.monotone else 4, high - low)
+        first = min(max(after - width // 2, low), high - width)
         times, shares = self.times[first : first + width].tolist(), []
         for index, own in enumerate(times, first):
             value, slope = 1.0, 0.0

@@ -14,8 +14,9 @@ from hjb._errors import InputError, excerpt, unknown
 from hjb._input.expressions import normalise
 from hjb._problem import Problem
 from hjb._types import Floats
-from hjb._value import netcdf
+from hjb._value import netcdf, planned
 from hjb._value.diagnostics import Diagnostics
+from hjb._value.export import export
 from hjb._value.field import Field
 from hjb._value.view import View
 
@@ -84,11 +85,11 @@ class ValueFunction:
 
     @cached_property
     def _view(self) -> View:
-        return View(self._field, self.problem, lifted=True)
+        return planned.view_of(self._field, self.problem, self.diagnostics.multipliers, lifted=True)
 
     @cached_property
     def _own_view(self) -> View:
-        return View(self._field, self.problem)
+        return planned.view_of(self._field, self.problem, self.diagnostics.multipliers)
 
     @property
     def full_problem(self) -> Problem:
@@ -107,7 +108,7 @@ class ValueFunction:
 
     @property
     def initial_value(self) -> float:
-        return float(self.value(0.0, self.full_problem.initial))
+        return float(self.value(0.0, self.full_problem.initial, extrapolate=True))
 
     @property
     def error_estimate(self) -> float:
@@ -115,8 +116,19 @@ class ValueFunction:
         return sum(self.diagnostics.errors.values())
 
     def value(self, t: float, x: States, *, extrapolate: bool = False) -> Floats:
+        """Infinite where the constraints cannot be kept, unless `extrapolate`."""
         flat, shape = self._checked(t, x, extrapolate)
-        return self._view.value(t, flat).reshape(shape)[()]
+        found = self._view.value(t, flat)
+        if not extrapolate and isinstance(self._view, planned.PlannedView):
+            found = np.where(self._view.feasible(t, flat), found, self._view.void)
+        return found.reshape(shape)[()]
+
+    def feasible(self, x: States, t: float = 0.0) -> np.ndarray:
+        """Whether the hard constraints can be kept from each point, to within a cell."""
+        flat, shape = self._checked(t, x, extrapolate=True)
+        if isinstance(self._view, planned.PlannedView):
+            return self._view.feasible(t, flat).reshape(shape)[()]
+        return np.ones(shape, bool)[()]
 
     def gradient(self, t: float, x: States, *, extrapolate: bool = False) -> Floats:
         """One row for each state."""
@@ -141,6 +153,12 @@ class ValueFunction:
         """The feedback u(t, x). Beyond the box it uses the gradient at the nearest face."""
         return FeedbackPolicy(self)
 
+    def export(
+        self, over: Mapping[str, ArrayLike], at: Mapping[str, float] | None = None
+    ) -> "xarray.Dataset":
+        """The value, gradient and controls over these states (and "t"), with others held `at`."""
+        return export(self, over, at)
+
     def to_xarray(self) -> "xarray.Dataset":
         """The value, its gradient and the controls at the nodes and saved times."""
         return netcdf.to_xarray(self.problem, self._field, self.diagnostics)
@@ -151,7 +169,7 @@ class ValueFunction:
 
     def _checked(self, t: float, x: States, extrapolate: bool) -> tuple[Floats, tuple[int, ...]]:
         horizon = self.problem.horizon
-        if np.ndim(t) or not -1e-12 * horizon <= t <= horizon * (1 + 1e-12):
+        if np.ndim(t) or not -1e-12 * self.times[-1] <= t <= horizon * (1 + 1e-12):
             raise InputError(f"t = {excerpt(t)}: give one time from 0 to {horizon:g}.")
         states = as_states(self.full_problem, x)
         flat = states.reshape(len(states), -1)

@@ -1,0 +1,1 @@
+"""The scheme `chain`: exits, walls, constraints, jumps and endless horizons on a grid."""

@@ -1,0 +1,160 @@
+"""The axes: a first guess, and better ones from where a rough solution goes."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from hjb._calculus import evaluate
+from hjb._chain.axis import Axis, Focus
+from hjb._chain.faces import across, limits
+from hjb._chain.footprint import Footprint
+from hjb._chain.landmarks import nearest_zero, target
+from hjb._decision.region import probing_controls
+from hjb._problem import Problem, Span, remembered
+from hjb._types import Floats
+
+_CORE = 0.02  # of its time the process spends below the core of an axis, and as much above
+_TAIL = 1e-5  # likewise, of the box before its margin
+_MARGIN = 0.3  # of the extent between those tails
+_GROWTH = 4.0  # of a side of the box that paths reach
+_DECADES = 6.0  # an axis is logarithmic near a bound if its core ends this many times further off
+_SMALL_LATTICE = 128  # values of an integer state that are all kept, reached or not
+_NEAR = 0.1  # of the core's width: a constraint so near is taken to bind
+
+
+def first_axes(problem: Problem, starts: Floats) -> tuple[list[Axis], Floats]:
+    """The axes, and the width of the core of each."""
+    points = np.hstack([starts, _landmarks(problem)])
+    time = (
+        (1 / problem.discount if problem.discount else 1.0) if problem.endless else problem.horizon
+    )
+    axes, widths = [], []
+    for k, state in enumerate(problem.states):
+        terms = [problem.mean_drift[k] * time, *(g * math.sqrt(time) for g in state.noise.values())]
+        moves = abs(evaluate(problem, terms, 0.0, starts[:, :1], probing_controls(problem)))
+        moved = np.median(np.nan_to_num(moves, posinf=0.0).sum(axis=0))
+        size = max(abs(state.initial), np.ptp(points[k])) or moved or 1.0
+        low, high = points[k].min(), points[k].max()
+        ends = [face.level for face in limits(problem)[k]]
+        reach = np.where(np.isfinite(ends), ends, [low - 2 * size, high + 2 * size])
+        core = np.clip([low - size, high + size], *reach)
+        if np.isfinite(ends).all():
+            core = reach
+        axes.append(_axis(problem, k, starts[k], core, reach, rough=True))
+        widths.append(core[1] - core[0])
+    return axes, np.array(widths)
+
+
+def refitted(
+    problem: Problem, starts: Floats, old: list[Axis], lines: tuple[Floats, ...], seen: Footprint
+) -> tuple[list[Axis], Floats, bool]:
+    """The axes round a footprint, the width of each core, and whether the old axes were as good."""
+    axes, widths, stable = [], [], True
+    for k, (axis, line) in enumerate(zip(old, lines, strict=True)):
+        core, tails = (_holding(seen.quantiles(k, tail), starts[k]) for tail in (_CORE, _TAIL))
+        cell = np.diff(line)[min(np.searchsorted(line, core.mean()), len(line) - 2)]
+        core += np.array([-1, 1]) * max(0.0, cell - (core[1] - core[0]) / 2)
+        reach = _holding(tails, np.append(core, _landmarks(problem)[k]))
+        reach += np.array([-1, 1]) * _MARGIN * (reach[1] - reach[0])
+        for side, limit in enumerate(axis.limits):
+            if math.isfinite(limit.level) and limit.kind == "open":
+                reach[side] = limit.level + (tails[side] - limit.level) / _GROWTH
+            pressed = tails[side] == axis.span[side] != limit.level
+            if pressed and not problem.coordinates[k].range:
+                stable = False
+                if not (math.isfinite(limit.level) and limit.kind == "open"):
+                    reach[side] = core.mean() + _GROWTH * (axis.span[side] - core.mean())
+        axes.append(_axis(problem, k, starts[k], core, reach, rough=False))
+        widths.append(core[1] - core[0])
+        shares = np.diff(axis.even(np.array(axes[-1].span))) / np.diff(
+            axis.even(np.array(axis.span))
+        )
+        stable &= bool(shares[0] > 0.5)
+    return axes, np.array(widths), stable
+
+
+def _holding(span: Floats, points: Floats) -> Floats:
+    return np.array([min(span[0], points.min()), max(span[1], points.max())])
+
+
+@remembered
+def _landmarks(problem: Problem) -> Floats:
+    """Points that the box must hold, since no rough solution could find what lies outside it."""
+    found = [nearest_zero(problem, way.gap) for way in problem.exits]
+    ends = [rule for rule in problem.constraints if rule.kind == "final" and rule.equal]
+    found += [nearest_zero(problem, rule.excess, problem.horizon) for rule in ends]
+    for middle, radius in _targets(problem):
+        found += [middle - radius, middle + radius]
+    return np.column_stack([problem.initial, *(point for point in found if point is not None)])
+
+
+@remembered
+def _targets(problem: Problem) -> list[tuple[Floats, float]]:
+    return [found for way in problem.exits if (found := target(problem, way.gap))]
+
+
+def _axis(
+    problem: Problem, k: int, starts: Floats, core: Floats, reach: Floats, rough: bool
+) -> Axis:
+    faces, wishes, integer = limits(problem)[k], problem.coordinates[k], problem.states[k].integer
+    ends = np.array([face.level for face in faces])
+    span = np.clip(wishes.range or reach, *ends)
+    for side, face in enumerate(faces):
+        start = (starts.min(), starts.max())[side]
+        if face.kind == "open" and span[side] == face.level:  # the model is infinite there
+            span[side] += (start - face.level) / 30
+        elif face.kind != "open" and not wishes.range:
+            near = abs(face.level - span[side]) <= _MARGIN * (span[1] - span[0])
+            span[side] = face.level if near else span[side]
+    if integer:
+        span = np.clip([np.floor(span[0]), np.ceil(span[1])], *ends)
+        span = ends if ends[1] - ends[0] <= _SMALL_LATTICE and not wishes.range else span
+    core = np.clip(core, *span)
+    levels = [found for c in problem.constraints if (found := across(problem, c.excess))]
+    axis = Axis(
+        span=(float(span[0]), float(span[1])),
+        limits=(faces[0], faces[1]),
+        foci=(Focus(core.mean(), (core[1] - core[0]) / 2 or span[1] - span[0]),),
+        integer=integer,
+        knots=tuple(level for axis, _, level in levels if axis == k),
+    )
+    if wishes.stretch:
+        return replace(axis, foci=(_wished(problem, k, axis.span),))
+    return replace(axis, foci=(*axis.foci, *_details(problem, k, axis, core, starts, rough)))
+
+
+def _wished(problem: Problem, k: int, span: Span) -> Focus:
+    wishes, length = problem.coordinates[k], span[1] - span[0]
+    if wishes.stretch == "linear":
+        return Focus(span[0], 1e3 * length)
+    if wishes.stretch == "log":
+        return Focus(0.0, max(span[0], 0) / 100 or length / 1e3)
+    centre = float(np.clip(0.0, *span)) if wishes.centre is None else wishes.centre
+    return Focus(centre, wishes.width or length / 20)
+
+
+def _details(
+    problem: Problem, k: int, axis: Axis, core: Floats, starts: Floats, rough: bool
+) -> list[Focus]:
+    """More nodes where values bend sharply: near zero, at a constraint, round a small target."""
+    foci, width = [], core[1] - core[0]
+    budgets = [rule.name for rule in problem.constraints if rule.kind == "total"]
+    for side, face in enumerate(axis.limits):
+        start, near, far = (abs(x - face.level) for x in (starts[0], core[side], core[1 - side]))
+        reached = axis.span[side] == face.level
+        if face.kind == "open" and math.isfinite(face.level):
+            foci.append(Focus(face.level, abs(axis.span[side] - face.level) / 10, 2.0))
+        elif axis.integer and reached and side == 0 and (start < width or near < _NEAR * width):
+            foci.append(Focus(face.level, 2.0, 0.5))
+        elif face.kind == "barred":
+            if reached and near < _NEAR * width and face.constraint not in budgets and not rough:
+                foci.append(Focus(face.level, width / 10, 0.5))
+        elif side == 0 and reached and start > 0:
+            least = np.clip(near, start / 3, start)
+            if far > _DECADES * least and face.level == 0:
+                foci.append(Focus(face.level, least, 1.0))
+    for middle, radius in _targets(problem):
+        if radius < width / 4:
+            foci.append(Focus(middle[k], radius, 0.3))
+    return foci

@@ -1,0 +1,1 @@
+"""The best control at a point, where there are jumps and constraints."""
