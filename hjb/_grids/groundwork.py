@@ -38,6 +38,7 @@ class Groundwork:
         self._probes = to_axes(problem, request.starts)
         self._start_steps = drift_steps(problem, request.starts)
         self._pilot_steps = pilot_steps(4 * self._start_steps)
+        self._recent: dict[object, tuple[Field, int]] = {}
         hinted = self.settings.nodes or any(axis.nodes for axis in problem.coordinates)
         self._free_axes = 0 if hinted else sum(not plan.thin for plan in self._sizes)
 
@@ -122,7 +123,7 @@ class Groundwork:
             grids = self._surveyed(grids, thresholds.ROUGH_GRIDS)
         counts = [plan.count for plan in grids.plans]
         shape = finer(grids.plans, counts, 1 if len(plans) < 4 else 0)
-        field, _ = grids.march(shape, max(24, grids.drift_steps), keep=True)
+        field, _ = grids.march(shape, max(24, grids.next_steps(), grids.drift_steps), keep=True)
         return self.fly(field, grids.drift_steps)
 
     def _surveyed(self, grids: Refinement, budgets: float) -> Refinement:
@@ -185,14 +186,8 @@ class Groundwork:
 
     def _marcher(self, scheme: str) -> Marcher:
         settings, request = self.settings, self.request
-        return MARCHERS[scheme](
-            self.problem,
-            settings.monotone,
-            request.policy,
-            settings.times,
-            self.meter,
-            request.progress,
-        )
+        task = self.problem, settings.monotone, request.policy, settings.times
+        return MARCHERS[scheme](*task, self.meter, request.progress, recent=self._recent)
 
     def _grids(self, plans: list[AxisPlan], scheme: str | None) -> Refinement:
         """Not yet started. Without a `scheme`, that whose third grid is the best bargain."""

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar
 
@@ -25,6 +25,7 @@ from hjb._value.field import Field
 from hjb._value.slices import empty_slices, slice_bytes
 
 _MANY_SAVES_BELOW = 50_000  # nodes
+_RECENT_NODES = 150_000  # in all the fields that are kept because trials often repeat a grid
 _SETUP_SECONDS = 3e-3  # for a grid's tables
 _NEWTON_STEPS = 24  # of the general search, for both of its starts
 _POLICY_NANOSECONDS = 100.0  # for a Python function at one node
@@ -45,6 +46,7 @@ class Marcher(ABC):
     progress: Progress = silent
     halvings: int = 0  # of the last step
     boxed: bool = True  # whether plans hold real spans, and not only sizes
+    recent: dict[object, tuple[Field, int]] = field(default_factory=dict)  # marches, by their key
 
     @property
     @abstractmethod
@@ -134,7 +136,18 @@ class Marcher(ABC):
         )
 
     def run(self, grid: Grid, steps: int, keep: bool, most_steps: float) -> tuple[Field, int]:
-        """The field, and the steps taken. Unless `keep`, it holds only the time 0."""
+        """The field, and the steps taken. Unless `keep`, it may hold only the time 0."""
+        key = (self.name, self.halvings, steps, grid.orders, *(y.tobytes() for y in grid.nodes))
+        if key in self.recent:
+            return self.recent[key]
+        found = self._run(grid, steps, keep, most_steps)
+        if keep and grid.size < _RECENT_NODES:
+            self.recent[key] = found
+            while sum(kept.grid.size for kept, _ in self.recent.values()) > _RECENT_NODES:
+                del self.recent[next(iter(self.recent))]
+        return found
+
+    def _run(self, grid: Grid, steps: int, keep: bool, most_steps: float) -> tuple[Field, int]:
         scheme = type(self).scheme(self.problem, grid, self.monotone, self.policy)
         scheme.most_steps = most_steps
         timetable, task = self.timetable(steps), f"HJB on {'×'.join(map(str, grid.shape))}"

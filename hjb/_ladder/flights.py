@@ -45,12 +45,12 @@ class Flight:
 
 
 def reach(points: Floats) -> Floats:
-    """The least and most of `points`, whose last axis is the paths, were there many paths."""
-    middle = np.median(points, axis=-1)
+    """The least and most of `points`, (starts, times, paths), were there many paths."""
+    ends = np.array([points.min(axis=1), points.max(axis=1)])
+    middle = np.median(ends, axis=-1)
     with np.errstate(invalid="ignore"):
-        low = middle + _TAILS * (points.min(axis=-1) - middle)
-        high = middle + _TAILS * (points.max(axis=-1) - middle)
-    return np.array([np.fmin.reduce(low, axis=None), np.fmax.reduce(high, axis=None)])
+        low, high = middle + _TAILS * ([ends[0].min(axis=-1), ends[1].max(axis=-1)] - middle)
+    return np.array([np.fmin.reduce(low), np.fmax.reduce(high)])
 
 
 def drift_steps(problem: Problem, x: Floats) -> int:
