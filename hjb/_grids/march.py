@@ -10,6 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from hjb._bounds import typical_controls
+from hjb._breakpoints import breakpoints
 from hjb._calculus import evaluate, to_states
 from hjb._control import control_kind, scan_size
 from hjb._grid import AxisPlan, Grid
@@ -165,7 +166,9 @@ class Marcher(ABC):
         finally:
             taken = scheme.steps + scheme.wasted_steps + 1
             self.meter.spent += _SETUP_SECONDS + taken * self.step_work(grid.orders, grid.shape)
-        return Field(grid, times if keep else times[:1], slices, self.monotone), scheme.steps
+        corners = breakpoints(self.problem).tolist() if keep else []
+        saved = times if keep else times[:1]
+        return Field(grid, saved, slices, self.monotone, corners), scheme.steps
 
     @staticmethod
     def _saves(size: int) -> int:
