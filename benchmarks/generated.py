@@ -106,7 +106,7 @@ def trial(seed, paths=PATHS, **settings):
     own, rival = (scores.cost.values - value.initial_value) / (value.error_estimate + errors)
     ratios = {"grid and paths": abs(own), "grid and the sweep's policy": max(-rival, 0.0)}
     if not problem.noise:
-        apart = abs(optimum.cost - value.initial_value)
+        apart = abs(optimum.value - value.initial_value)
         ratios["grid and sweep"] = apart / (value.error_estimate + optimum.error_estimate)
     warnings = [*value.diagnostics.warnings, *scores.attrs["warnings"], *optimum.warnings]
     return record | {
