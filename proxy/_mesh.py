@@ -7,9 +7,9 @@ import numpy as np
 import sympy
 
 from hjb import Problem
-from hjb._breakpoints import INSET, breakpoints, resolved, with_marks
 from hjb._internal.common import Expr, Floats, remembered
 from hjb._internal.compiling import block, row_function
+from hjb._internal.symbols import INSET, breakpoints, resolved, with_marks
 from proxy._adjoint import costate_symbols, terminal_costates
 from proxy._descent import MEMORY, Work, descend
 from proxy._passes import Code, Path, tabulate

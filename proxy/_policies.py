@@ -7,9 +7,8 @@ import numpy as np
 import sympy
 
 from hjb import Problem
-from hjb._internal.common import Floats, without_noise
+from hjb._internal.common import Floats, fresh, without_noise
 from hjb._internal.symbols import evaluate, minimise_hamiltonian
-from hjb._problem import fresh
 from proxy._curves import Curve, Schedule
 
 _BISECTIONS = 30

@@ -6,9 +6,8 @@ from numbers import Real
 from numpy.typing import ArrayLike
 
 from hjb import ComputationError, InputError, Problem
-from hjb._internal.common import Progress, excerpt, silent, without_noise
+from hjb._internal.common import Progress, excerpt, silent, started_at, without_noise
 from hjb._internal.symbols import Step
-from hjb._problem import started_at
 from proxy._failures import Chattering, NoOptimum
 from proxy._optimum import Optimum
 from proxy._starts import Guess, check_guess

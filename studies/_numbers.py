@@ -1,11 +1,16 @@
 """Numbers as people read them: each with as many digits as its error allows."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+
+_MOST_PLACES = 8
 
 
-def with_error(value: float, error: float | None) -> str:
-    """A value rounded to two digits of its error, as in "19.3 ± 1.4" or "(1.290 ± 0.021)e-5"."""
+def with_error(value: float, error: float | None, finest: float | None = None) -> str:
+    """A value rounded to two digits of its error, as in "19.3 ± 1.4" or "(1.290 ± 0.021)e-5".
+
+    Values that are to be compared share the `finest` of their errors, and are rounded alike.
+    """
     if not math.isfinite(value):
         return "n/a"
     if error is None or not math.isfinite(error):
@@ -14,7 +19,7 @@ def with_error(value: float, error: float | None) -> str:
         return f"{value:.6g}"
     largest = max(abs(value), error)
     leading = math.floor(math.log10(largest))
-    last = max(math.floor(math.log10(error)) - 1, leading - 11)
+    last = max(math.floor(math.log10(finest or error)) - 1, leading - 11)
     power = 0 if -3 <= leading <= 5 else leading
     shown = [round(number, -last) / 10.0**power + 0.0 for number in (value, max(error, 10.0**last))]
     text = " ± ".join(f"{number:,.{max(power - last, 0)}f}" for number in shown)
@@ -34,6 +39,14 @@ def number(value: float, digits: int = 3) -> str:
 def share(fraction: float) -> str:
     """A percentage, or the plain fraction where that would be all zeros."""
     return f"{number(100 * fraction, 2)}%" if abs(fraction) >= 1e-4 else number(fraction, 2)
+
+
+def percent(fraction: float, rounding: Callable[[float], int] = round) -> str:
+    """Two digits of a percentage. An end of a range is rounded outward, by `floor` or `ceil`."""
+    places = max(1 - math.floor(math.log10(100 * fraction)), 0) if fraction > 0 else 0
+    places = min(places, _MOST_PLACES)
+    shown = rounding(round(100 * fraction * 10**places, 6)) / 10**places
+    return f"{shown:,.{places}f}".rstrip("0").rstrip(".") + "%" if places else f"{shown:,.0f}%"
 
 
 def setting(values: Mapping[str, float | str]) -> str:

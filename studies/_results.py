@@ -25,6 +25,16 @@ Z95 = 1.959964  # standard errors in half a 95% interval
 Standing = Literal["reference", "worse", "better", "not resolved", "identical", "uses future noise"]
 
 
+Materiality = Literal["safe", "wasteful", "open"]
+
+
+class GapRange(NamedTuple):
+    """How far a policy is from optimal, at least and at most, sampling error included."""
+
+    low: float
+    high: float | None
+
+
 class Display(NamedTuple):
     """How a result shows itself, in a terminal and in a notebook. Its maker hands this in."""
 
@@ -85,6 +95,8 @@ class Solution:
     residual: float
     seconds: dict[str, float]
     memory: int  # bytes
+    method: str = ""  # the scheme and its resolution, in words
+    choice: str = ""  # what was tried, and why this was kept
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,6 +121,8 @@ class Score:
     standing: Standing
     pde_cost: float | None = None
     pde_error: float | None = None
+    # Its gap to the true optimum lies in here. Without a slack there is no upper end.
+    gap_range: GapRange | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -140,7 +154,14 @@ class Comparison:
     verdict: str  # one sentence
     notes: list[str]  # further findings, in plain words
     warnings: list[str]
+    slack: float | None = None  # the most by which any policy could beat `hjb`, with its error
+    materiality: Materiality | None = None  # the proxy's gap beside the threshold
     display: Display = _VERDICT_ONLY
+
+    @property
+    def gap_range(self) -> dict[str, GapRange]:
+        """By policy."""
+        return {name: s.gap_range for name, s in self.scores.items() if s.gap_range}
 
     @property
     def name(self) -> str:

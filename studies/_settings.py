@@ -5,7 +5,9 @@ from typing import Annotated, Any, Literal
 import pydantic
 from pydantic import Field
 
+from hjb._internal.common import unknown
 from hjb._internal.reading import Formula, Name, Named, Number, Table, parse_number
+from hjb._internal.solving import MOST_NODES, SCHEMES
 
 
 def _listed(value: object) -> object:
@@ -22,9 +24,25 @@ def _whole(value: object) -> object:
     return int(number)
 
 
+def _scheme(name: str) -> str:
+    if name not in SCHEMES:
+        raise unknown("scheme", name, SCHEMES)
+    return name
+
+
+def _share(value: object) -> float:
+    """A share of 1, or a percentage with its sign."""
+    text = str(value).strip()
+    return parse_number(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+
+
+Scheme = Annotated[str, pydantic.AfterValidator(_scheme)]
+Share = Annotated[float, Field(gt=0, lt=1), pydantic.BeforeValidator(_share)]
 Whole = Annotated[int, pydantic.BeforeValidator(_whole)]
 Names = Annotated[list[Name], pydantic.BeforeValidator(_listed)]
-Nodes = Annotated[list[Annotated[Whole, Field(ge=2)]], pydantic.BeforeValidator(_listed)]
+Nodes = Annotated[
+    list[Annotated[Whole, Field(ge=2, le=MOST_NODES)]], pydantic.BeforeValidator(_listed)
+]
 Grid = Named[Annotated[list[Number], Field(min_length=1)]]
 
 
@@ -38,7 +56,7 @@ class Settings(Table):
     reduction: str | None = None
     ladder: Names = Field(default_factory=list)  # more reductions, scored as `hjb_NAME`
     tol: Number | None = Field(default=None, gt=0, lt=1)
-    scheme: Literal["fd", "sl"] | None = None
+    scheme: Scheme | None = None
     nodes: Nodes | None = None
     steps: Whole | None = Field(default=None, ge=1, le=1_000_000)
     monotone: bool = False
@@ -47,6 +65,8 @@ class Settings(Table):
     path_steps: Whole | None = Field(default=None, ge=2, le=1_000_000)
     pathwise_paths: Whole = Field(default=16, ge=2, le=10_000)
     seed: Whole = Field(default=0, ge=0, lt=2**63)
+    threshold: Share = 1e-3  # of the cost: a proxy that wastes less is safe
+    slack: bool = True  # bound the true gap from above too
     pde_costs: bool = False  # also cost each policy by its linear PDE
     keep_values: bool = True  # keep and write the value functions
 

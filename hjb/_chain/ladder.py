@@ -36,6 +36,7 @@ _HOPELESS = 20  # times the allowance
 
 class ChainLadder(Ladder):
     schemes = ("chain",)
+    serves_extras = True
 
     def __init__(self, request: Request) -> None:
         self._had_axes = bool(request.problem.file.axes)

@@ -7,7 +7,7 @@ to takes none, so a busy machine is no slower than with one thread.
 import functools
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -50,6 +50,20 @@ def in_parallel(work: Callable[[Ints, int], object], worthwhile: bool = True) ->
         for future in waiting:
             if not future.cancel():
                 future.result()
+
+
+def each_in_parallel(
+    function: Callable[[Any], Any], tasks: Sequence[Any], worthwhile: bool = True
+) -> list[Any]:
+    """`function` of each task, in order. It gains only while it releases the interpreter's lock."""
+    results, waiting = [None] * len(tasks), iter(range(len(tasks)))
+
+    def work(unused: Ints, thread: int) -> None:
+        for index in waiting:
+            results[index] = function(tasks[index])
+
+    in_parallel(work, worthwhile and len(tasks) > 1)
+    return results
 
 
 @intrinsic

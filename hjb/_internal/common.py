@@ -2,6 +2,19 @@
 
 from hjb._atomic import replacing
 from hjb._errors import TooLarge, excerpt, located, unknown
-from hjb._problem import Control, document_of, remembered, without_noise
+from hjb._memory import memory_limit
+from hjb._problem import (
+    TOTAL,
+    Constraint,
+    Control,
+    Exit,
+    document_of,
+    fresh,
+    refuse_extras,
+    remembered,
+    started_at,
+    without_noise,
+)
+from hjb._processes import second_process
 from hjb._types import Expr, Floats, Ints, Progress, silent
 from hjb._warnings import Caveat, Kind

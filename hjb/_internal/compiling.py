@@ -1,5 +1,7 @@
 """Writing kernels, and running them on threads."""
 
 from hjb._compile.jit import clip, inline, kernel, larger, part, smaller
-from hjb._compile.rows import LANES, WIDTH, block, call, row_function
-from hjb._compile.threads import thread_count
+from hjb._compile.rows import LANES, WIDTH, block, call, copy, fill, row_function
+from hjb._compile.threads import each_in_parallel, thread_count
+from hjb._kernels.lanes import add_scaled
+from hjb._shocks import Code, compiled_steps, input_rows

@@ -11,6 +11,7 @@ from hjb._types import Floats, Progress
 from hjb._value.function import ValueFunction
 
 ALLOWANCE = 40.0  # core-seconds in a budget of 1
+HOPELESS = 15  # budgets: a first rung that costs more is refused
 
 
 @dataclass
@@ -42,6 +43,8 @@ class Ladder(ABC):
     """Making one is cheap. All work, pilots included, is done later and added to the meter."""
 
     schemes: ClassVar[tuple[str, ...]]  # the values of `scheme` that ask for it
+    follows_paths: ClassVar[bool] = False  # or covers a box, which many states make too dear
+    serves_extras: ClassVar[bool] = False  # is the default for those problems, and no others
 
     def __init__(self, request: Request) -> None:
         self.request = request
@@ -49,6 +52,9 @@ class Ladder(ABC):
     @abstractmethod
     def obstacle(self) -> str | None:
         """Why it cannot serve this request at all, in words for the user."""
+
+    def check_size(self) -> None:  # noqa: B027
+        """Raise `TooLarge` for an `obstacle` of size, so that callers learn the bytes needed."""
 
     @abstractmethod
     def next_cost(self) -> float:

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hjb._errors import InputError, check_whole, excerpt, is_whole, unknown
+from hjb._errors import InputError, check_whole, excerpt, is_whole
 from hjb._problem import Problem
 from hjb._types import Floats
 
 DEFAULT_TOLERANCE = 1e-5
+MOST_NODES = 10**9
 _MOST_STEPS = 10**6
 _MOST_TIMES = 10_000
 
@@ -38,8 +39,6 @@ def checked_settings(
     times: Sequence[float] | None,
 ) -> Settings:
     wishes = problem.file.solver
-    if scheme not in (None, "fd", "sl"):
-        raise unknown("scheme", str(scheme), ["fd", "sl"])
     if tol is not None and not (isinstance(tol, numbers.Real) and 0 < tol < 1):
         raise InputError(f"tol is {excerpt(tol)}. Give a relative error between 0 and 1.")
     if budget is not None and not (isinstance(budget, numbers.Real) and 0 < budget < math.inf):
@@ -59,10 +58,12 @@ def checked_settings(
 
 def _nodes(problem: Problem, nodes: int | Sequence[int]) -> tuple[int, ...]:
     names, counts = [axis.name for axis in problem.coordinates], np.ravel(np.array(nodes, object))
-    if len(counts) not in (1, len(names)) or not all(is_whole(n) and n >= 2 for n in counts):
+    if len(counts) not in (1, len(names)) or not all(
+        is_whole(n) and 2 <= n <= MOST_NODES for n in counts
+    ):
         raise InputError(
-            f"nodes is {excerpt(nodes)}. Give a whole number of at least 2, or one for each of the "
-            f"{len(names)} axes: {', '.join(names)}."
+            f"nodes is {excerpt(nodes)}. Give a whole number of at least 2 and at most 1e9, or "
+            f"one for each of the {len(names)} axes: {', '.join(names)}."
         )
     return tuple(int(count) for count in np.resize(counts, len(names)))
 

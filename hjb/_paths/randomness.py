@@ -10,11 +10,11 @@ import math
 import numpy as np
 
 from hjb._compile.jit import inline, kernel
+from hjb._kernels.logarithm import logarithm, odd_series
 from hjb._types import Floats
 
 _GOLDEN = 0x9E3779B97F4A7C15
 _ANGLE_BITS = 24  # the other 40 make the radius, which so reaches 7.5
-_ATANH = tuple(1 / k for k in range(17, 0, -2))
 _SINE = tuple((-1) ** (k // 2) / math.factorial(k) for k in range(19, 0, -2))
 
 
@@ -26,29 +26,15 @@ def _bits(key: int, index: int) -> np.uint64:
     return bits ^ (bits >> np.uint64(31))
 
 
-@inline
-def _odd_series(coefficients: tuple[float, ...], x: float) -> float:
-    total = 0.0
-    for coefficient in coefficients:
-        total = total * (x * x) + coefficient
-    return total * x
-
-
-@inline
-def _log(value: float) -> float:
-    bits = np.float64(value).view(np.int64)
-    exponent = (bits - 0x3FE6A09E667F3BCD) >> 52  # the constant is the bits of sqrt(1/2)
-    near_one = np.int64(bits - (exponent << 52)).view(np.float64)
-    return exponent * math.log(2.0) + 2 * _odd_series(_ATANH, (near_one - 1) / (near_one + 1))
-
-
 @kernel
 def fill_normals(key: int, first: int, normals: Floats) -> None:
     for k in range(len(normals)):
         bits = _bits(key, first + k)
         radial = (np.int64(bits >> np.uint64(_ANGLE_BITS)) + 0.5) / (1 << 64 - _ANGLE_BITS)
         angular = (np.int64(bits & np.uint64((1 << _ANGLE_BITS) - 1)) + 0.5) / (1 << _ANGLE_BITS)
-        normals[k] = math.sqrt(-2 * _log(radial)) * _odd_series(_SINE, math.pi * (angular - 0.5))
+        normals[k] = math.sqrt(-2 * logarithm(radial)) * odd_series(
+            _SINE, math.pi * (angular - 0.5)
+        )
 
 
 @inline

@@ -9,14 +9,17 @@ from numba.core import event
 
 from hjb._calculus import evaluate, to_axes
 from hjb._errors import InputError, located
-from hjb._grids.job import Job
 from hjb._input.problem_file import load_problem
-from hjb._ladder.settings import checked_settings
-from hjb._paths.policies import ExpressionPolicy, PolicyLike, as_policy
+from hjb._ladder.ladder import ALLOWANCE, Meter, Request
+from hjb._ladder.settings import Settings, checked_settings
+from hjb._paths.policies import ExpressionPolicy, Policy, PolicyLike, as_policy
 from hjb._printing import to_text
 from hjb._problem import Problem, document_of
+from hjb._solver.choice import Judge, best_solution
 from hjb._types import Floats, Progress, silent
+from hjb._value.field import Field
 from hjb._value.function import ValueFunction, as_states
+from hjb._value.rounding import round_values
 
 
 def solve(
@@ -33,29 +36,56 @@ def solve(
     policy: PolicyLike | None = None,
     progress: Progress = silent,
 ) -> ValueFunction:
-    """Solve the HJB equation on finer and finer grids.
+    """Solve the HJB equation ever more finely: on grids, or for many states in a tube of paths.
 
     It stops when the estimated error at the initial state, and at each point of `at`, is within
-    the relative `tol`; or when the next grid would exceed `budget`, of which 1 is some tens of
-    seconds. `nodes` fixes the grid instead. `steps` is the least number of time steps. `scheme` is
-    "fd" or "sl", and `monotone` takes its first-order form. `times` are saved beside the usual
-    ones. With `policy`, the result is that policy's expected cost and not the least.
+    the relative `tol`; or when going on would exceed `budget`, of which 1 is some tens of
+    seconds. `nodes` fixes a grid instead. `steps` is the least number of time steps. `scheme` is
+    "fd", "sl", "tube" or "chain", and `monotone` takes a grid's first-order form. `times` are
+    saved beside the usual ones. With `policy`, the result is that policy's expected cost and not
+    the least.
     """
     if not isinstance(problem, Problem):
         raise InputError("solve takes a Problem. Make one with hjb.load_problem.")
     settings = checked_settings(problem, tol, scheme, nodes, steps, monotone, budget, times)
+    return solve_with(problem, settings, at=at, policy=policy, progress=progress)
+
+
+def solve_with(
+    problem: Problem,
+    settings: Settings,
+    *,
+    at: Sequence[Mapping[str, float]] = (),
+    policy: PolicyLike | None = None,
+    rivals: Sequence[Policy] = (),
+    judge: Judge | None = None,
+    progress: Progress = silent,
+) -> ValueFunction:
+    """`solve`, for callers that know good policies, or can tell when one is good enough."""
     given = None if policy is None else as_policy(problem, policy)
     if isinstance(given, ExpressionPolicy):
         problem, given = _closed_loop(given), None
+    request = Request(
+        problem=problem,
+        settings=settings,
+        starts=_starts(problem, at),
+        policy=given,
+        rivals=tuple(rivals) if policy is None else (),
+        meter=Meter(ALLOWANCE * settings.budget),
+        progress=progress,
+    )
     compiling: list[float] = []
     began = time.perf_counter()
     with event.install_timer("numba:compiler_lock", compiling.append):
-        field, diagnostics = Job(problem, settings, _starts(problem, at), given, progress).run()
+        value = best_solution(request, judge)
     seconds = {
         "compile": sum(compiling, 0.0),
         "solve": time.perf_counter() - began - sum(compiling),
     }
-    return ValueFunction(problem, field, replace(diagnostics, seconds=seconds))
+    if isinstance(value._field, Field) and value.initial_value:
+        round_values(value._field, value.error_estimate / abs(value.initial_value))
+    value.diagnostics = replace(value.diagnostics, seconds=seconds)
+    return value
 
 
 def _closed_loop(policy: ExpressionPolicy) -> Problem:

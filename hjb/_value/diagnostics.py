@@ -18,3 +18,13 @@ class Diagnostics:
     seconds: dict[str, float]  # "compile" and "solve"
     memory: int  # bytes of grid arrays held at once
     warnings: list[str]
+    degree: int | None = None  # of the tube's polynomials
+    choice: str = ""  # what was tried, and why this was kept
+
+    @property
+    def method(self) -> str:
+        """As in "sl on 17×17 nodes and 36 steps"."""
+        where = f"on {'×'.join(map(str, self.nodes))} nodes"
+        if self.degree is not None:
+            where = f"of degree {self.degree} on {self.nodes[0]:,} points"
+        return f"{self.scheme} {where} and {self.steps} steps"

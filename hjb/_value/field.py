@@ -54,6 +54,17 @@ class Field:
         """The derivative in time."""
         return self._mixed(self._shares(t, 1), points, (VALUE,))[0]
 
+    @property
+    def box(self) -> Floats:
+        return self.grid.box
+
+    @property
+    def lines(self) -> Sequence[Floats]:
+        return self.grid.nodes
+
+    def contains(self, points: Floats, t: float | None) -> np.ndarray:
+        return self.grid.contains(points)
+
     def _mixed(
         self, shares: Sequence[tuple[int, float]], points: Floats, wanted: Sequence[tuple[int, int]]
     ) -> Floats:

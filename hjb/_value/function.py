@@ -14,10 +14,11 @@ from hjb._errors import InputError, excerpt, unknown
 from hjb._input.expressions import normalise
 from hjb._problem import Problem
 from hjb._types import Floats
-from hjb._value import netcdf, planned
+from hjb._value import fitted_file, netcdf, planned
 from hjb._value.diagnostics import Diagnostics
 from hjb._value.export import export
 from hjb._value.field import Field
+from hjb._value.fitted import Fitted
 from hjb._value.view import View
 
 if TYPE_CHECKING:
@@ -62,6 +63,16 @@ def check_inside(problem: Problem, box: Floats, points: Floats, inside: np.ndarr
     )
 
 
+def check_seen(problem: Problem, t: float, points: Floats, inside: np.ndarray) -> None:
+    if not inside.all():
+        pairs = zip(problem.state_names, points[:, np.argmin(inside)], strict=True)
+        raise InputError(
+            f"{', '.join(f'{name} = {x:.6g}' for name, x in pairs)} is outside the tube round the "
+            f"paths at t = {t:g}. Choose a point nearer to them, solve with `at` to send paths "
+            "from another start, or pass extrapolate=True for a guess."
+        )
+
+
 class ValueFunction:
     """The optimal expected cost U(t, x), from `solve` or `open_value_function`.
 
@@ -69,7 +80,7 @@ class ValueFunction:
     axis, or a mapping from their names. Outside the grid's box they raise, unless `extrapolate`.
     """
 
-    def __init__(self, problem: Problem, field: Field, diagnostics: Diagnostics) -> None:
+    def __init__(self, problem: Problem, field: Field | Fitted, diagnostics: Diagnostics) -> None:
         self.problem, self.diagnostics, self._field = problem, diagnostics, field
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -79,8 +90,7 @@ class ValueFunction:
         facts = self.diagnostics
         return (
             f"ValueFunction({self.problem.name!r}, U(0) = {self.initial_value:.9g} ± "
-            f"{self.error_estimate:.1e}, {facts.scheme} on {'×'.join(map(str, facts.nodes))} "
-            f"nodes and {facts.steps} steps)"
+            f"{self.error_estimate:.1e}, {facts.method})"
         )
 
     @cached_property
@@ -103,7 +113,7 @@ class ValueFunction:
 
     @property
     def axes(self) -> dict[str, Floats]:
-        lines = zip(self.problem.coordinates, self._field.grid.nodes, strict=True)
+        lines = zip(self.problem.coordinates, self._field.lines, strict=True)
         return {axis.name: line for axis, line in lines}
 
     @property
@@ -144,10 +154,14 @@ class ValueFunction:
             return self._own_view.control(t, kept).reshape(len(self.problem.u), *shape)
         return self._view.control(t, flat).reshape(len(self.full_problem.u), *shape)
 
-    def contains(self, x: States, t: float = 0.0) -> np.ndarray:
-        """Whether each point is in the grid's box."""
-        flat, shape = self._checked(t, x, extrapolate=True)
-        return self._field.grid.contains(self._view.points(t, flat)).reshape(shape)[()]
+    def contains(self, x: States, t: float | None = None) -> np.ndarray:
+        """Whether each point is in the grid's box, or in the tube at `t` or within its reach."""
+        flat, shape = self._checked(t or 0.0, x, extrapolate=True)
+        return self._field.contains(self._view.points(t or 0.0, flat), t).reshape(shape)[()]
+
+    def expansion(self, t: float, x: Floats) -> tuple[Floats, Floats] | None:
+        """For `evaluate`: the gradient and the Hessian's diagonal, or None if they are dear."""
+        return self._view.expansion(t, x)
 
     def policy(self) -> "FeedbackPolicy":
         """The feedback u(t, x). Beyond the box it uses the gradient at the nearest face."""
@@ -161,11 +175,16 @@ class ValueFunction:
 
     def to_xarray(self) -> "xarray.Dataset":
         """The value, its gradient and the controls at the nodes and saved times."""
+        if isinstance(self._field, Fitted):
+            return fitted_file.to_xarray(self.problem, self._field, self.diagnostics)
         return netcdf.to_xarray(self.problem, self._field, self.diagnostics)
 
     def to_netcdf(self, path: str | os.PathLike[str]) -> None:
         """Write `to_xarray` and the problem to a file that `open_value_function` reads back."""
-        netcdf.write(self.problem, self._field, self.diagnostics, Path(path))
+        if isinstance(self._field, Fitted):
+            fitted_file.write(self.to_xarray(), Path(path))
+        else:
+            netcdf.write(self.problem, self._field, self.diagnostics, Path(path))
 
     def _checked(self, t: float, x: States, extrapolate: bool) -> tuple[Floats, tuple[int, ...]]:
         horizon = self.problem.horizon
@@ -176,8 +195,11 @@ class ValueFunction:
         if not extrapolate:
             if np.isnan(flat).any():
                 raise InputError("a state is NaN. Give a point inside the grid's box.")
-            grid, points = self._field.grid, self._view.points(t, flat)
-            check_inside(self.problem, grid.box, points, grid.contains(points))
+            field, points = self._field, self._view.points(t, flat)
+            inside = field.contains(points, t)
+            if isinstance(field, Fitted):
+                check_seen(self.problem, t, points, inside)
+            check_inside(self.problem, field.box, points, inside)
         return flat, states.shape[1:]
 
 

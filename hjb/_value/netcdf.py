@@ -54,6 +54,11 @@ def _coordinates(problem: Problem, field: Field) -> dict[str, Labelled]:
 
 
 def _attributes(problem: Problem, field: Field, diagnostics: Diagnostics) -> Attributes:
+    orders = np.array(field.grid.orders, dtype=np.int32)
+    return file_attributes(problem, diagnostics, FORMAT_VERSION) | {"interpolation_orders": orders}
+
+
+def file_attributes(problem: Problem, diagnostics: Diagnostics, version: int) -> Attributes:
     return {
         "Conventions": "CF-1.11",
         "title": f"Value function of {problem.name}",
@@ -62,9 +67,8 @@ def _attributes(problem: Problem, field: Field, diagnostics: Diagnostics) -> Att
             "error_estimate is the absolute error of the value at elapsed = 0 and the initial "
             "state. Other nodes, the gradient and the controls have no estimate."
         ),
-        "format_version": np.int32(FORMAT_VERSION),
+        "format_version": np.int32(version),
         "error_estimate": sum(diagnostics.errors.values()),
-        "interpolation_orders": np.array(field.grid.orders, dtype=np.int32),
         "diagnostics": json.dumps(dataclasses.asdict(diagnostics)),
         "problem": json.dumps(document_of(problem)),
     }

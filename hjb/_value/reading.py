@@ -13,17 +13,18 @@ from hjb._grid import Grid
 from hjb._input.problem_file import check_version, load_problem
 from hjb._memory import check_fits
 from hjb._problem import Problem
-from hjb._value import slices
+from hjb._value import fitted_file, slices
 from hjb._value.diagnostics import Diagnostics
 from hjb._value.field import Field
-from hjb._value.netcdf import FORMAT_VERSION, dimension_names
+from hjb._value.fitted import Fitted
+from hjb._value.netcdf import dimension_names
 from hjb._value.opening import NETCDF_LOCK, opened
 
 _REMEDY = "Give a file written by `hjb solve --out` or `ValueFunction.to_netcdf`."
 _FAULTS = (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError, OSError)
 
 
-def read(path: Path) -> tuple[Problem, Field, Diagnostics]:
+def read(path: Path) -> tuple[Problem, Field | Fitted, Diagnostics]:
     path = path.expanduser()
     with located(str(path)), NETCDF_LOCK:
         if not path.is_file():
@@ -39,15 +40,15 @@ def read(path: Path) -> tuple[Problem, Field, Diagnostics]:
             if isinstance(error, InputError):
                 raise
             raise InputError(f"it is damaged or was edited ({error}). {_REMEDY}") from None
-        if not isinstance(field.slices, slices.StoredSlices):
+        if isinstance(field, Fitted) or not isinstance(field.slices, slices.StoredSlices):
             dataset.close()
     return problem, field, diagnostics
 
 
-def _contents(dataset: Any, name: str) -> tuple[Problem, Field, Diagnostics]:
+def _contents(dataset: Any, name: str) -> tuple[Problem, Field | Fitted, Diagnostics]:
     if not {"format_version", "problem", "diagnostics"} <= set(dataset.ncattrs()):
         raise InputError(f"it holds no value function. {_REMEDY}")
-    check_version({"format_version": int(dataset.format_version)}, FORMAT_VERSION)
+    check_version({"format_version": int(dataset.format_version)}, fitted_file.FORMAT_VERSION)
     document = json.loads(dataset.problem)
     if not isinstance(document, dict):  # text would be taken for the path of another file
         raise ValueError("its problem is not a table")
@@ -59,6 +60,8 @@ def _contents(dataset: Any, name: str) -> tuple[Problem, Field, Diagnostics]:
         )
     except pydantic.ValidationError:
         raise ValueError("its diagnostics are incomplete") from None
+    if diagnostics.degree is not None:
+        return problem, fitted_file.read(dataset, problem, diagnostics.degree), diagnostics
     dimensions = dimension_names(problem)
     if list(dataset["value"].dimensions) != dimensions:
         raise ValueError(f"value is not over {', '.join(dimensions)}")

@@ -1,5 +1,6 @@
 """A field as a function of a problem's states: the solved problem's, or those of its origin."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -11,12 +12,13 @@ from hjb._hamiltonian import Terms, terms
 from hjb._problem import Problem
 from hjb._types import Floats
 from hjb._value.field import Field
+from hjb._value.fitted import Fitted
 
 
 class View:
     """U(t, x) = field(t, coordinates(x)) + correction(t, x)."""
 
-    def __init__(self, field: Field, solved: Problem, lifted: bool = False) -> None:
+    def __init__(self, field: Field | Fitted, solved: Problem, lifted: bool = False) -> None:
         self.field, self.problem = field, solved
         self.coordinates = [axis.value for axis in solved.coordinates]
         self.correction = sympy.S.Zero
@@ -34,12 +36,37 @@ class View:
     def _rule(self) -> Feedback:
         return feedback(self.problem, self.terms)
 
+    @cached_property
+    def _is_plain(self) -> bool:
+        return self.coordinates == self.problem.x and self.correction == 0
+
+    @cached_property
+    def _jacobian(self) -> Callable[..., Floats]:
+        functions = [*self.coordinates, self.correction]
+        return evaluator(self.problem, [f.diff(x) for f in functions for x in self.problem.x])
+
+    @cached_property
+    def _kept(self) -> list[int] | None:
+        """Which state each coordinate is, if the field merely leaves some out."""
+        x = self.problem.x
+        plain = self.correction == 0 and all(value in x for value in self.coordinates)
+        return [x.index(value) for value in self.coordinates] if plain else None
+
+    def expansion(self, t: float, x: Floats) -> tuple[Floats, Floats] | None:
+        """The gradient and the Hessian's diagonal, where one cheap reading gives them."""
+        if not isinstance(self.field, Fitted) or (kept := self._kept) is None:
+            return None
+        wanted = [(k, k if bent else -1) for bent in (False, True) for k in range(len(kept))]
+        found = np.zeros((2, *x.shape))
+        found[:, kept] = self.field(t, x[kept], wanted).reshape(2, len(kept), -1)
+        return found[0], found[1]
+
     def points(self, t: float, x: Floats) -> Floats:
         if self.coordinates == self.problem.x:
             return x
         points = self._chart(t, x)
         if np.isnan(points).any():  # as 0/0, where a whole face of the box is one state
-            points = np.where(np.isnan(points), self.field.grid.box[:, :1], points)
+            points = np.where(np.isnan(points), self.field.box[:, :1], points)
         return points
 
     def value(self, t: float, x: Floats) -> Floats:
@@ -50,9 +77,9 @@ class View:
 
     def gradient(self, t: float, x: Floats) -> Floats:
         slopes = self.field(t, self.points(t, x), [(k, -1) for k in range(len(self.coordinates))])
-        functions = [*self.coordinates, self.correction]
-        partials = [function.diff(state) for function in functions for state in self.problem.x]
-        jacobian = evaluate(self.problem, partials, t, x).reshape(len(functions), len(x), -1)
+        if self._is_plain:
+            return slopes
+        jacobian = self._jacobian(t, x).reshape(-1, *x.shape)
         with np.errstate(invalid="ignore"):
             return np.einsum("kp,kxp->xp", slopes, jacobian[:-1]) + jacobian[-1]
 

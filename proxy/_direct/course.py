@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from hjb._internal.common import Floats, Ints
-from hjb._paths.mesh import divided
+from hjb._internal.paths import divided
 from proxy._direct.model import Wall
 
 POINTS = np.array([(4 - math.sqrt(6)) / 10, (4 + math.sqrt(6)) / 10, 1.0])

@@ -16,10 +16,8 @@ import numpy as np
 import sympy
 
 from hjb import Problem
-from hjb._functions import Absolute, Larger, Smaller
-from hjb._internal.common import Expr, Floats, remembered
-from hjb._internal.symbols import TIME, Step, evaluate
-from hjb._problem import TOTAL, Constraint, Exit
+from hjb._internal.common import TOTAL, Constraint, Exit, Expr, Floats, remembered
+from hjb._internal.symbols import TIME, Absolute, Larger, Smaller, Step, evaluate
 
 _SAMPLES = 128
 _OPERATIONS: dict[str, Any] = {

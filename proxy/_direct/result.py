@@ -6,8 +6,8 @@ import numpy as np
 
 from hjb import Problem
 from hjb._internal.common import Caveat, Floats, Kind
+from hjb._internal.paths import divided
 from hjb._internal.symbols import Step, evaluate, is_polynomial, to_text
-from hjb._paths.mesh import divided
 from proxy._adjoint import costate_symbols, hamiltonian
 from proxy._curves import Curve, Schedule
 from proxy._direct.course import WEIGHTS, Course

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from hjb import ComputationError, Problem
-from hjb._breakpoints import breakpoints
 from hjb._internal.common import Caveat, Floats, Kind, Progress
-from hjb._paths.mesh import divided
+from hjb._internal.paths import divided
+from hjb._internal.symbols import breakpoints
 from proxy._direct.course import Course
 from proxy._direct.model import Model, model_of
 from proxy._direct.program import Runaway, optimise

@@ -7,11 +7,9 @@ from collections.abc import Iterator
 import casadi
 import numpy as np
 
-from hjb._breakpoints import breakpoints, resolved, with_marks
 from hjb._internal.common import Floats
-from hjb._internal.symbols import along, control_kind, evaluate
-from hjb._paths.mesh import divided
-from hjb._paths.rates import spectral_radii
+from hjb._internal.paths import divided, spectral_radii
+from hjb._internal.symbols import along, breakpoints, control_kind, evaluate, resolved, with_marks
 from proxy._direct.course import Course, Event, at_points
 from proxy._direct.model import Model
 from proxy._direct.program import timed

@@ -9,7 +9,7 @@ import hjb
 from hjb import InputError
 from hjb._internal.common import Floats, excerpt, located
 from hjb._internal.reading import parse_number
-from hjb._value.export import export as exported
+from hjb._internal.values import export as exported
 from studies._cli import parsing, terminal
 from studies._files import datasets
 

@@ -1,12 +1,22 @@
 """From simulated costs to each policy's standing, with sampling and time-step error together."""
 
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from hjb._internal.common import Floats
 from studies._comparison.solving import Solved
 from studies._input.policies import PATHWISE, label_of
-from studies._results import Z95, GapSplit, Scenario, Score, Solution, Standing
+from studies._results import (
+    Z95,
+    GapRange,
+    GapSplit,
+    Materiality,
+    Scenario,
+    Score,
+    Solution,
+    Standing,
+)
 
 if TYPE_CHECKING:
     import xarray
@@ -26,9 +36,33 @@ def score_all(
         name: _score(label_of(scenario, name), row, rows[0], solved.pde_costs.get(name))
         for name, row in zip(names, rows, strict=True)
     }
+    slack = slack_in(scores, solved)
+    scores = {name: replace(s, gap_range=_range(s, scores, slack)) for name, s in scores.items()}
     if solved.foresight is not None:
         scores[PATHWISE] = _unranked(solved.foresight.cost[-1])
     return scores
+
+
+def slack_in(scores: dict[str, Score], solved: Solved) -> float | None:
+    """The search with hindsight is local. A policy that is seen to gain more overrules it."""
+    gains = [score.gap_error - score.gap for score in scores.values() if score.standing == "better"]
+    return None if solved.slack is None else max([solved.slack, *gains])
+
+
+def _range(score: Score, scores: dict[str, Score], slack: float | None) -> GapRange:
+    """The optimum is no worse than any policy, and no better than `hjb` by more than the slack."""
+    floor = min(other.gap + other.gap_error for other in scores.values())
+    low = max(score.gap - score.gap_error - floor, 0.0)
+    return GapRange(low, None if slack is None else max(score.gap + score.gap_error + slack, low))
+
+
+def materiality(scenario: Scenario, scores: dict[str, Score]) -> Materiality | None:
+    if not ("hjb" in scores and "proxy" in scores and (span := scores["proxy"].gap_range)):
+        return None
+    limit = scenario.settings.threshold * abs(scores["hjb"].cost)
+    if span.high is not None and span.high <= limit:
+        return "safe"
+    return "wasteful" if span.low > limit else "open"
 
 
 def _score(

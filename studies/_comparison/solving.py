@@ -1,5 +1,6 @@
 """The first half of a scenario: the optimum, the value functions and the noiseless paths."""
 
+import contextlib
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,8 +9,10 @@ import proxy
 from hjb import ComputationError, InputError, simulate
 from hjb._internal.common import Progress, TooLarge, silent, without_noise
 from hjb._internal.paths import Paths, constant_policy
-from proxy._internal import sweep_along_noise
+from hjb._internal.solving import checked_settings, solve_with
+from proxy._internal import NoSlack, sweep_along_noise
 from reduced_models import Model
+from studies._comparison.judging import GapJudge, slack_of
 from studies._comparison.policies import build
 from studies._input.policies import PATHWISE, needs_optimum, rungs
 from studies._numbers import with_error
@@ -32,6 +35,8 @@ class Solved:
     noiseless: dict[str, Paths] = field(default_factory=dict)
     foresight: Paths | None = None
     pde_costs: dict[str, tuple[float, float]] = field(default_factory=dict)  # with their errors
+    slack: float | None = None
+    no_slack: str = ""  # why there is none
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -52,6 +57,12 @@ def solve_scenario(scenario: Scenario, progress: Progress = silent) -> Solved:
     policies = build(scenario, solved.optimum, solved.value_functions)
     for name, policy in (policies | {"none": constant_policy(problem)}).items():
         solved.noiseless[name] = noiseless_path(problem, policy)
+    if "hjb" in solved.value_functions:
+        progress("bounding the gap with hindsight", 0.0)
+        try:
+            solved.slack = slack_of(solved.value_functions["hjb"], policies, settings)
+        except NoSlack as reason:
+            solved.no_slack = str(reason)
     if settings.pde_costs:
         for name, policy in policies.items():
             cost = solve_policy(scenario.model, settings, policy, progress=progress)
@@ -70,21 +81,30 @@ def noiseless_path(problem: hjb.Problem, policy: Any, steps: int = NOISELESS_STE
 
 
 def solve_model(
-    model: Model, settings: Settings, optimum: proxy.Optimum | None = None, **options: Any
+    model: Model,
+    settings: Settings,
+    optimum: proxy.Optimum | None = None,
+    for_gap: bool = False,
+    **options: Any,
 ) -> hjb.ValueFunction:
-    """`hjb.solve` on a reduction, with advice if its grid does not fit in memory."""
-    nodes = settings.nodes
+    """`hjb.solve` on a reduction, with advice if its grid does not fit in memory.
+
+    With `for_gap`, and no tolerance or nodes given, it stops once the proxy's gap has settled.
+    """
+    if optimum is None and options.get("policy") is None and model.problem.u:
+        with contextlib.suppress(ComputationError, InputError):  # it is only a first guess here
+            optimum = proxy.solve(model.problem)
+    problem, nodes = model.reduce(settings.reduction, optimum), settings.nodes
+    wishes = checked_settings(
+        *(problem, settings.tol, settings.scheme, nodes[0] if nodes and len(nodes) == 1 else nodes),
+        *(settings.steps, settings.monotone, settings.budget, options.pop("times", None)),
+    )
+    if optimum:
+        options["rivals"] = [optimum.open_loop_policy()]
+        if for_gap and settings.slack and not (settings.tol or problem.file.solver.tol or nodes):
+            options["judge"] = GapJudge.of(optimum, settings.seed)
     try:
-        return hjb.solve(
-            model.reduce(settings.reduction, optimum),
-            tol=settings.tol,
-            scheme=settings.scheme,
-            nodes=nodes[0] if nodes and len(nodes) == 1 else nodes,
-            steps=settings.steps,
-            monotone=settings.monotone,
-            budget=settings.budget,
-            **options,
-        )
+        return solve_with(problem, wishes, **options)
     except TooLarge as error:
         if not error.needed or len(model.problem.states) == 1:
             raise
@@ -113,7 +133,7 @@ def _solve_rung(
     scenario: Scenario, name: str, optimum: proxy.Optimum | None, progress: Progress
 ) -> hjb.ValueFunction:
     settings = _for_reduction(scenario.model, scenario.settings, rungs(scenario)[name])
-    return solve_model(scenario.model, settings, optimum, progress=progress)
+    return solve_model(scenario.model, settings, optimum, for_gap=True, progress=progress)
 
 
 def _solve_together(scenario: Scenario, solved: Solved, progress: Progress) -> None:
@@ -174,4 +194,6 @@ def _summary(value: hjb.ValueFunction, reduction: str, exact: bool) -> Solution:
         residual=float(facts.residual),
         seconds=dict(facts.seconds),
         memory=int(facts.memory),
+        method=facts.method,
+        choice=facts.choice,
     )

@@ -23,13 +23,7 @@ _RECORD = "record.json"
 Finished = tuple[Solved, xarray.Dataset | None]
 
 
-def keep(folder: OutputFolder, key: str, scenario: Scenario, finished: Finished) -> Finished:
-    """Save a scenario, and read it back: its grids then stay on disk until they are needed."""
-    _save(folder, key, scenario, finished)
-    return _read(folder.checkpoints / key, scenario)
-
-
-def _save(folder: OutputFolder, key: str, scenario: Scenario, finished: Finished) -> None:
+def keep(folder: OutputFolder, key: str, scenario: Scenario, finished: Finished) -> None:
     solved, evaluation = finished
     problem, place = scenario.model.problem, folder.new_scratch(key)
     if scenario.settings.keep_values:
@@ -55,6 +49,8 @@ def _save(folder: OutputFolder, key: str, scenario: Scenario, finished: Finished
         "files": {path.name: digest(path) for path in sorted(place.iterdir())},
         "solutions": {name: asdict(solution) for name, solution in solved.solutions.items()},
         "pde_costs": solved.pde_costs,
+        "slack": solved.slack,
+        "no_slack": solved.no_slack,
         "notes": solved.notes,
         "warnings": solved.warnings,
     }
@@ -100,6 +96,8 @@ def _read(place: Path, scenario: Scenario) -> Finished:
         },
         noiseless=datasets.to_paths(datasets.read(place / "noiseless.nc")),
         pde_costs={name: (cost, error) for name, (cost, error) in record["pde_costs"].items()},
+        slack=record["slack"],
+        no_slack=record["no_slack"],
         notes=record["notes"],
         warnings=record["warnings"],
     )

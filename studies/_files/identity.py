@@ -14,7 +14,7 @@ import reduced_models
 from studies._results import Scenario
 from studies._settings import PolicyTable
 
-_LIBRARIES = ("numpy", "scipy", "sympy", "numba", "findiff")
+_LIBRARIES = ("numpy", "scipy", "sympy", "numba", "casadi")
 
 
 @functools.cache

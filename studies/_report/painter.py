@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
-from hjb._processes import second_process
+from hjb._internal.common import second_process
 from studies._figures.style import POLICY_COLOURS
 from studies._report.pictures import Picture, draw
 from studies._report.plan import Order, detail_orders

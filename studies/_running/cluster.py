@@ -12,9 +12,8 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from hjb import ComputationError, InputError
-from hjb._internal.common import excerpt
+from hjb._internal.common import excerpt, memory_limit
 from hjb._internal.compiling import thread_count
-from hjb._memory import memory_limit
 from studies._files.identity import code_digest
 
 MAX_WORKERS = 256
@@ -137,7 +136,7 @@ class Cluster:
 def _run(digest: str, function: Callable[[Any], Any], task: Any) -> Any:
     if digest != code_digest():
         raise InputError(
-            "a worker has another version of hjb, NumPy, SciPy, SymPy, numba or findiff, "
+            "a worker has another version of hjb, NumPy, SciPy, SymPy, numba or CasADi, "
             "so its results could differ. Install the same versions on every machine."
         )
     return function(task)

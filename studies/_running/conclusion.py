@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from studies._comparison.scores import score_all, split_gap
+from studies._comparison.scores import materiality, score_all, slack_in, split_gap
 from studies._comparison.solving import Solved
 from studies._results import Comparison, Scenario
 from studies._text import verdicts
@@ -29,5 +29,7 @@ def conclude(scenario: Scenario, solved: Solved, evaluation: "xarray.Dataset | N
         verdict=verdicts.verdict(scenario, solved, scores),
         notes=verdicts.notes(scenario, solved, scores, split, evaluation),
         warnings=[*solved.warnings, *sampling],
+        slack=slack_in(scores, solved),
+        materiality=materiality(scenario, scores),
         display=IN_FULL,
     )

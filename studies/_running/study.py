@@ -18,6 +18,7 @@ from studies._files.folder import OutputFolder, link, open_folder, safe_names
 from studies._files.identity import scenario_key, versions
 from studies._input.study_file import Study, StudySource
 from studies._results import Comparison, Finding, Scenario, StudyResult
+from studies._running.behind import Behind
 from studies._running.cluster import check_request, connect
 from studies._running.conclusion import conclude
 from studies._running.loading import load_study
@@ -63,22 +64,35 @@ def run_study(
     done: dict[str, Comparison] = {}
     with ExitStack() as stack:
         folder = None if out is None else stack.enter_context(open_folder(Path(out)))
+        behind = stack.enter_context(Behind(len(keys)))
+
+        def record(scenario: Scenario, finished: checkpoints.Finished, reused: bool) -> None:
+            comparison = done[scenario.name] = conclude(scenario, *finished)
+
+            def announce() -> None:
+                if folder and not reused:
+                    checkpoints.keep(folder, keys[scenario.name], scenario, finished)
+                listener(comparison, reused)
+
+            behind.save(announce)
+            if folder:
+                behind.draw(comparison)
+
         if folder:
             folder.check_free(records.RESERVED)
             for name, scenario in study.scenarios.items():
                 if finished := checkpoints.load(folder, keys[name], scenario):
-                    done[name] = conclude(scenario, *finished)
-                    listener(done[name], True)
+                    record(scenario, finished, reused=True)
         waiting = {name: each for name, each in study.scenarios.items() if name not in done}
         with closing(_compute(study, waiting, workers, scheduler, progress)) as computed:
             for scenario, finished in computed:
-                if folder:
-                    finished = checkpoints.keep(folder, keys[scenario.name], scenario, finished)
-                done[scenario.name] = conclude(scenario, *finished)
-                listener(done[scenario.name], False)
+                record(scenario, finished, reused=False)
                 del finished
         result = _gather(study, {name: done[name] for name in study.scenarios}, progress)
-        return _write(result, folder, keys, progress) if folder else result
+        if folder:
+            return _write(result, folder, keys, behind, progress)
+        behind.wait()
+        return result
 
 
 def _compute(
@@ -141,13 +155,18 @@ def _gather(study: Study, comparisons: dict[str, Comparison], progress: Progress
 
 
 def _write(
-    result: StudyResult, folder: OutputFolder, keys: dict[str, str], progress: Progress
+    result: StudyResult,
+    folder: OutputFolder,
+    keys: dict[str, str],
+    behind: Behind,
+    progress: Progress,
 ) -> StudyResult:
     from studies._report import write_report
 
     progress("drawing figures and writing the report", 0.0)
     staged = folder.new_scratch("results")
-    write_report(result, staged)
+    write_report(result, staged, behind.painter)
+    behind.wait()
     records.write_tables(result, staged)
     for name, key in zip(safe_names(keys), keys.values(), strict=True):
         for path in checkpoints.files(folder, key):

@@ -4,9 +4,8 @@ import re
 
 import sympy
 
-from hjb._internal.common import Expr
+from hjb._internal.common import Constraint, Expr
 from hjb._internal.symbols import TIME
-from hjb._problem import Constraint
 from studies._show import notation as n
 from studies._show.layout import Section, exact, signed, terms, times
 from studies._show.notation import Equation, Mark

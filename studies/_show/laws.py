@@ -4,9 +4,8 @@ import re
 
 import sympy
 
-from hjb._hamiltonian import kind_of
 from hjb._internal.common import Control, Expr, without_noise
-from hjb._internal.symbols import control_kind
+from hjb._internal.symbols import control_kind, kind_of
 from proxy._internal import hamiltonian
 from studies._show import notation as n
 from studies._show.equations import gain

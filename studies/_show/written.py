@@ -5,9 +5,8 @@ from functools import cached_property
 import sympy
 
 from hjb import Problem
-from hjb._internal.common import Expr
+from hjb._internal.common import TOTAL, Constraint, Expr
 from hjb._internal.reading import parse
-from hjb._problem import TOTAL, Constraint
 from studies._show import notation as n
 from studies._show.layout import exact
 from studies._show.notation import Mark

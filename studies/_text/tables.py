@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from studies._numbers import number, share, size, with_error
 from studies._results import Comparison, Finding, Score
+from studies._text.sizes import range_in_words
 
 
 @dataclass(frozen=True)
@@ -16,7 +17,16 @@ def score_table(comparison: Comparison) -> TextTable:
     noun = "reward" if comparison.problem.maximize else "cost"
     headings = ["policy", noun, "gap", f"gap / {noun}", "standing"]
     scores = comparison.scores.values()
-    rows = [[s.label, with_error(s.cost, s.cost_error), *_gap(s), s.standing] for s in scores]
+    # Rounded each to its own error, two close costs could seem to be in the wrong order.
+    finest = min((s.cost_error for s in scores if s.cost_error > 0), default=None)
+    rows = [
+        [s.label, with_error(s.cost, s.cost_error, finest), *_gap(s), s.standing] for s in scores
+    ]
+    if "hjb" in comparison.scores:
+        headings.append("from optimal")
+        for row, score in zip(rows, scores, strict=True):
+            span = score.gap_range
+            row.append(range_in_words(span, comparison.scores["hjb"].cost) if span else "")
     if any(score.pde_cost is not None for score in scores):
         headings.append(f"{noun} by PDE")
         for row, score in zip(rows, scores, strict=True):
@@ -39,7 +49,7 @@ def ladder_table(comparison: Comparison) -> TextTable:
             name,
             solution.reduction,
             with_error(solution.value, solution.error_estimate),
-            " × ".join(map(str, solution.nodes)),
+            solution.method if solution.scheme == "tube" else " × ".join(map(str, solution.nodes)),
             number(solution.seconds["solve"], 2),
             size(solution.memory),
         ]

@@ -8,6 +8,7 @@ import numpy as np
 from studies._comparison.solving import Solved
 from studies._numbers import counted, number, share, with_error
 from studies._results import Comparison, GapSplit, Scenario, Score, Solution
+from studies._text.sizes import on_size, on_slack, on_study
 
 if TYPE_CHECKING:
     import xarray
@@ -19,7 +20,7 @@ _DIED_OUT = 1e-3  # of the initial size
 
 
 def verdict(scenario: Scenario, solved: Solved, scores: dict[str, Score]) -> str:
-    """One sentence on the proxy, or on whatever the scenario has in its place."""
+    """Whether the proxy's gap matters, and how sure it is; or a word on what is in its place."""
     noun = _noun(scenario)
     ranked = {name: s for name, s in scores.items() if s.standing != "uses future noise"}
     if not ranked:
@@ -27,7 +28,8 @@ def verdict(scenario: Scenario, solved: Solved, scores: dict[str, Score]) -> str
         value = with_error(solved.optimum.value, solved.optimum.error_estimate)
         return f"Without noise the optimal {noun} is {value}."
     if "hjb" in ranked and "proxy" in ranked:
-        return _on_proxy(ranked, solved.solutions["hjb"], noun)
+        size = on_size(scenario, ranked, solved.no_slack, noun)
+        return f"{size} {_on_proxy(ranked, solved.solutions['hjb'], noun)}"
     best, *others = sorted(ranked.values(), key=lambda score: score.gap)
     value = with_error(best.cost, best.cost_error)
     if not others:
@@ -39,6 +41,10 @@ def verdict(scenario: Scenario, solved: Solved, scores: dict[str, Score]) -> str
 
 def _noun(scenario: Scenario) -> str:
     return "reward" if scenario.model.problem.maximize else "cost"
+
+
+def _solver(solution: Solution) -> str:
+    return "tube" if solution.scheme == "tube" else "grid"
 
 
 def _on_proxy(scores: dict[str, Score], solution: Solution, noun: str) -> str:
@@ -65,7 +71,9 @@ def _of_cost(fraction: float, noun: str, prefix: str = "") -> str:
 def _on_loss(loser: str, winner: str, margin: Score, solution: Solution, noun: str) -> str:
     size = with_error(-margin.gap, margin.gap_error) + _of_cost(-margin.relative_gap, noun)
     if solution.exact:
-        cause = "a grid error, which a smaller tol or a larger budget should shrink"
+        remedy = "a larger budget" if solution.stopped == "budget" else "a smaller tol"
+        helps = solution.stopped in ("budget", "tolerance", "gap")
+        cause = f"a {_solver(solution)} error" + f", which {remedy} should shrink" * helps
     else:
         cause = f"a reduction error of {solution.reduction!r}, or else the error of its grid"
     return f"{loser} loses to {winner} by {size}: that is {cause}."
@@ -91,6 +99,9 @@ def notes(
         ]
     if "hjb" in scores:
         found += _on_other_losses(scores, solved.solutions, _noun(scenario))
+        if solved.slack is not None:
+            found.append(on_slack(scores, _noun(scenario)))
+        found += filter(None, [solved.solutions["hjb"].choice])
         found.append(_on_agreement(solved.solutions["hjb"], scores["hjb"], _noun(scenario)))
     if split:
         found.append(_on_split(split))
@@ -131,9 +142,10 @@ def _on_other_losses(
 
 
 def _on_agreement(solution: Solution, score: Score, noun: str) -> str:
+    value = with_error(solution.value, solution.error_estimate)
     both = (
-        f"The grid's value, {with_error(solution.value, solution.error_estimate)}, and the "
-        f"simulated {noun} of its policy, {with_error(score.cost, score.cost_error)},"
+        f"The {_solver(solution)}'s value, {value}, and the simulated {noun} of its policy, "
+        f"{with_error(score.cost, score.cost_error)},"
     )
     difference = abs(solution.value - score.cost)
     if difference <= solution.error_estimate + score.cost_error:
@@ -208,29 +220,4 @@ def overall(comparisons: list[Comparison]) -> str:
         return f"None of the {len(comparisons)} scenarios compares the proxy with the HJB policy."
     if len(compared) == 1:
         return f"{compared[0].verdict} That is in the scenario {compared[0].label!r}."
-    standing = {
-        kind: [c for c in compared if c.scores["proxy"].standing == kind]
-        for kind in ("worse", "not resolved", "identical", "better")
-    }
-    reduced = any(not c.solutions["hjb"].exact for c in standing["better"])
-    phrases = {
-        "worse": "the proxy is worse than the HJB policy in {}",
-        "not resolved": "the proxy's gap is not resolved in {}",
-        "identical": "the two policies act alike in {}",
-        "better": f"the HJB policy loses in {{}}, a {'reduction' if reduced else 'grid'} error",
-    }
-    counts = {kind: len(found) for kind, found in standing.items() if found}
-    parts = [phrases[k].format(n if n < len(compared) else "every one") for k, n in counts.items()]
-    text = f"Of {len(compared)} scenarios, {'; '.join(parts)}."
-    if standing["worse"]:
-        worst = max(standing["worse"], key=_least_relative_gap)
-        score = worst.scores["proxy"]
-        size = _of_cost(score.relative_gap, _noun(worst.scenario))
-        gap = with_error(score.gap, score.gap_error)
-        text += f" The proxy's worst clear loss is in the scenario {worst.label!r}: {gap}{size}."
-    return text
-
-
-def _least_relative_gap(comparison: Comparison) -> float:
-    score = comparison.scores["proxy"]
-    return score.relative_gap - score.relative_gap_error
+    return on_study(compared)

@@ -1,0 +1,1 @@
+"""The scheme tube: value iteration on points that follow the paths."""

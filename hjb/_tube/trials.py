@@ -1,0 +1,79 @@
+"""Fitting and flying on one mesh, with the work counted."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from hjb._errors import ComputationError
+from hjb._ladder.ladder import Request
+from hjb._paths.mesh import Mesh
+from hjb._paths.policies import Policy
+from hjb._problem import Problem
+from hjb._tube import work
+from hjb._tube.flight import Flight, fly
+from hjb._tube.march import Rung, march
+from hjb._types import Floats
+from hjb._value.fitted import Fitted
+from hjb._value.view import View
+
+_ROUNDING = 1e-12  # of the cost
+
+
+@dataclass(frozen=True)
+class Guide:
+    """A fit in the role of control variate."""
+
+    view: View
+
+    def value(self, t: float, x: Floats, *, extrapolate: bool) -> Floats:
+        return self.view.value(t, x)
+
+    def contains(self, x: Floats) -> np.ndarray:
+        return self.view.field.contains(x, None)
+
+    def expansion(self, t: float, x: Floats) -> tuple[Floats, Floats] | None:
+        return self.view.expansion(t, x)
+
+
+@dataclass(frozen=True)
+class Trials:
+    request: Request
+    problem: Problem  # the request's, on its plain states
+    mesh: Mesh
+
+    def fit(self, flight: Flight, rung: Rung) -> Fitted | None:
+        """None if it blows up."""
+        self.request.meter.spent += work.march_work(self.problem, self.mesh.steps, rung)
+        tick = partial(self.request.progress, f"HJB in a tube, degree {rung.degree}")
+        try:
+            with np.errstate(all="ignore"):
+                return march(self.problem, flight, rung, tick)
+        except (ComputationError, np.linalg.LinAlgError):
+            return None
+
+    def fly(self, policy: Policy, degree: int, paths: int, guide: Fitted | None = None) -> Flight:
+        self.request.meter.spent += work.flight_work(self.problem, self.mesh.steps, degree, paths)
+        helper = Guide(View(guide, self.problem)) if guide else None
+        return fly(self.problem, policy, self.mesh, self.request.starts, paths, helper)
+
+    def policy(self, field: Fitted) -> Policy:
+        return View(field, self.problem).control
+
+    def values(self, field: Fitted) -> Floats:
+        """At each start, in the sign that is minimised."""
+        return self.problem.sign * field(0.0, self.request.starts)[0]
+
+
+def sampling_error(samples: Floats) -> Floats:
+    """Two standard errors of the mean along the last axis. One path has no noise, and none."""
+    count = samples.shape[-1]
+    return 2 * samples.std(axis=-1) / math.sqrt(max(count - 1, 1))
+
+
+def gain(before: Flight, after: Flight) -> tuple[float, float]:
+    """By how much the second policy is cheaper over the same noise, and the error of that."""
+    change = (before.costs - after.costs).mean(axis=0)
+    rounding = _ROUNDING * abs(before.costs).mean()
+    return float(change.mean()), float(sampling_error(change) + rounding)

@@ -1,0 +1,89 @@
+"""How far from optimal a policy is, in per cent, and whether that matters."""
+
+import math
+
+from studies._comparison.scores import materiality
+from studies._numbers import number, percent
+from studies._results import Comparison, GapRange, Scenario, Score
+
+
+def range_in_words(span: GapRange, cost: float) -> str:
+    """As a share of the cost; or in its units, if the cost is nothing beside the gap."""
+    scale = abs(cost)
+    if scale > 1e-4 * span.low and scale > 0:
+        low = percent(span.low / scale, math.floor)
+        high = None if span.high is None else percent(span.high / scale, math.ceil)
+    else:
+        low, high = number(span.low, 2), None if span.high is None else number(span.high, 2)
+    if high is None:
+        return f"at least {low}"
+    return f"at most {high}" if low in ("0", "0%") else f"{low} to {high}"
+
+
+def on_size(scenario: Scenario, scores: dict[str, Score], no_slack: str, noun: str) -> str:
+    span, cost = scores["proxy"].gap_range, scores["hjb"].cost
+    assert span
+    limit = f"the threshold of {percent(scenario.settings.threshold)}"
+    kind, why = materiality(scenario, scores), ""
+    if kind == "safe":
+        most = range_in_words(GapRange(0.0, span.high), cost)
+        return f"The proxy is safe: it wastes {most} of the {noun}, under {limit}."
+    if span.high is None:
+        why = f" There is no upper bound, because {no_slack}."
+    elif span.high > max(abs(cost), 10 * span.low):
+        span = GapRange(span.low, None)
+        why = " The upper bound is useless, because our value function is too rough to give one."
+    size = f"{range_in_words(span, cost)} of the {noun}"
+    if kind == "wasteful":
+        return f"The proxy wastes {size}, above {limit}.{why}"
+    return f"The proxy wastes {size}, so whether it is under {limit} is open.{why}"
+
+
+def on_slack(scores: dict[str, Score], noun: str) -> str:
+    span, cost = scores["hjb"].gap_range, scores["hjb"].cost
+    assert span
+    assert span.high is not None
+    share = f" ({percent(span.high / abs(cost), math.ceil)} of the {noun})" if cost else ""
+    return (
+        f"The slack is {number(span.high, 2)}{share}, its sampling error included: no policy "
+        "should beat ours by more. It comes from a local search with hindsight, started from our "
+        "policy and from the others, and is no proof."
+    )
+
+
+def on_study(compared: list[Comparison]) -> str:
+    """For several scenarios, each with the proxy and the HJB policy."""
+    limits = {percent(each.scenario.settings.threshold) for each in compared}
+    limit = f"{limits.pop()} of the cost" if len(limits) == 1 else "the threshold"
+    reduced = any(not c.solutions["hjb"].exact for c in compared if _loses(c))
+    counts = {
+        f"the proxy wastes more than {limit} in {{}}": _count(compared, "wasteful"),
+        f"the proxy is safe, wasting under {limit}, in {{}}": _count(compared, "safe"),
+        "that is open in {}": _count(compared, "open"),
+        f"the HJB policy loses in {{}}, a {'reduction' if reduced else 'grid'} error": sum(
+            map(_loses, compared)
+        ),
+    }
+    parts = [
+        text.format(n if n < len(compared) else "every one") for text, n in counts.items() if n
+    ]
+    if parts[0].startswith("that"):
+        parts[0] = parts[0].replace("that", f"whether the proxy wastes more than {limit}")
+    text = f"Of {len(compared)} scenarios, {'; '.join(parts)}."
+    worst = max(compared, key=_least_share)
+    if _least_share(worst) > 0:
+        size = range_in_words(worst.gap_range["proxy"], worst.scores["hjb"].cost)
+        text += f" The proxy's worst clear loss is in the scenario {worst.label!r}: {size}."
+    return text
+
+
+def _count(compared: list[Comparison], kind: str) -> int:
+    return sum(each.materiality == kind for each in compared)
+
+
+def _loses(comparison: Comparison) -> bool:
+    return comparison.scores["proxy"].standing == "better"
+
+
+def _least_share(comparison: Comparison) -> float:
+    return comparison.gap_range["proxy"].low / (abs(comparison.scores["hjb"].cost) + 1e-300)
