@@ -32,6 +32,7 @@ class OpenLoopPolicy:
 
     control: Schedule
     breakpoints: Floats = field(default_factory=lambda: np.empty(0))  # where it switches
+    feedback = False  # so a simulation of jumps need not ask it again as paths move
 
     def __call__(self, t: float, x: Floats) -> Floats:
         return np.multiply.outer(self.control(t), np.ones(np.shape(x)[1:]))

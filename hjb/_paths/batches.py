@@ -6,8 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from hjb._errors import ComputationError
-from hjb._paths.ensemble import Ensemble, Guide, Snapshot
+from hjb._paths.endings import CUT_WINDOWS, outcomes
+from hjb._paths.ensemble import Ensemble, Snapshot
+from hjb._paths.guiding import Guide
 from hjb._paths.increments import merged, normals
+from hjb._paths.jumps import LEASH, Stream
 from hjb._paths.mesh import COARSENING, Mesh
 from hjb._paths.moments import Moments
 from hjb._paths.policies import Policy
@@ -43,6 +46,7 @@ class Summary:
     moments: dict[str, Moments]
     totals: dict[str, Floats]  # sums over paths
     costs: Floats  # (policy, path)
+    exit_times: Floats  # the same, or of no paths
     fans: Floats  # (policy, row, quantile, time), from the first batch
     samples: Floats  # (policy, row, sample, time), from the first batch
 
@@ -51,6 +55,7 @@ class Summary:
             {name: part + later.moments[name] for name, part in self.moments.items()},
             {name: part + later.totals[name] for name, part in self.totals.items()},
             np.hstack([self.costs, later.costs]) if later.costs.size else self.costs,
+            np.hstack([self.exit_times, later.exit_times]),
             self.fans,
             self.samples,
         )
@@ -81,11 +86,14 @@ def run_batch(batch: Batch, tick: Tick = ignore) -> Summary:
     for prefix, values in estimates.items():
         moments[f"{prefix}cost"] = Moments.of(values)
         moments[f"{prefix}gap"] = Moments.of(_gaps(batch, values))
-    totals = [record.totals() for record in records]
+    ends = [outcomes(ensemble) for ensemble in ensembles]
+    moments |= {name: Moments.of(np.array([end[name] for end in ends])) for name in ends[0]}
+    totals, kept = [record.totals() for record in records], max(KEPT_COSTS - batch.first, 0)
     return Summary(
         moments,
         {name: np.array([part[name] for part in totals]) for name in totals[0]} | {"jumps": jumps},
-        plain[:, : max(KEPT_COSTS - batch.first, 0)],
+        plain[:, :kept],
+        np.array([e.exits.times[:kept] if e.exits else [] for e in ensembles]),
         np.array([record.fans for record in records]),
         np.array([record.samples for record in records]),
     )
@@ -95,8 +103,9 @@ def _gaps(batch: Batch, costs: Floats) -> Floats:
     return batch.problem.sign * (costs - costs[0])
 
 
-def _ensembles(batch: Batch, paths: int) -> list[Ensemble]:
-    return [Ensemble(batch.problem, *named, paths, batch.guide) for named in batch.policies.items()]
+def _ensembles(batch: Batch, paths: int, leash: float = LEASH) -> list[Ensemble]:
+    stream, policies = Stream(batch.seed, batch.first, leash), batch.policies.items()
+    return [Ensemble(batch.problem, *named, paths, batch.guide, stream) for named in policies]
 
 
 def _normals(batch: Batch, paths: int) -> Iterator[Floats]:
@@ -113,7 +122,7 @@ def _in_lockstep(
 def _coarse_run(batch: Batch) -> tuple[Floats, Floats]:
     """A subset's costs over the same noise with longer steps, and each policy's count of jumps."""
     paths, mesh = min(batch.paths, _SUBSET), batch.mesh.coarsened()
-    ensembles = _ensembles(batch, paths)
+    ensembles = _ensembles(batch, paths, COARSENING * LEASH)
     jumps, unknown = np.zeros(len(ensembles)), np.full((len(ensembles), paths), np.nan)
     if batch.mesh.steps < COARSENING:
         return unknown, jumps
@@ -144,6 +153,7 @@ class _Record:
         self.left = np.zeros(paths, bool)
         self.cost_before = np.zeros(paths)
         self.spent, self.spent_outside = 0.0, 0.0
+        self.windows, self.cost_at_mark = np.zeros(2), np.zeros(0)
 
     def add(self, saved: Snapshot) -> None:
         rows = np.concatenate([saved.states, saved.controls, saved.cost[None]])
@@ -155,14 +165,30 @@ class _Record:
         self.outlook[self.saved] = (saved.cost - self.ensemble.variate)[:_SUBSET]
         if self.ensemble.guide is not None:
             self._consult(self.ensemble.guide, saved)
+        if self.ensemble.problem.endless:
+            self._watch_decay(saved.cost)
         self.saved += 1
+
+    def _watch_decay(self, cost: Floats) -> None:
+        """Note the size of the cost in each of the last windows of an endless run."""
+        marks = np.searchsorted(self.times, CUT_WINDOWS * self.times[-1])
+        for window in np.flatnonzero(marks == self.saved):
+            if window:
+                length = np.diff(self.times[marks])[window - 1] / self.times[-1]
+                size = abs(cost - self.cost_at_mark).sum()
+                self.windows[window - 1] = (
+                    size * np.diff(CUT_WINDOWS)[0] / length if length else size
+                )
+            self.cost_at_mark = cost.copy()
 
     def _consult(self, guide: Guide, saved: Snapshot) -> None:
         t, subset = float(self.times[self.saved]), saved.states[:, :_SUBSET]
+        alive = self.ensemble.alive
         with np.errstate(all="ignore"):
             to_come = guide.value(t, subset, extrapolate=True)
-            outside = ~np.asarray(guide.contains(saved.states))
-        self.outlook[self.saved] += np.where(np.isfinite(to_come), to_come, 0.0)
+            outside = alive & ~np.asarray(guide.contains(saved.states))
+        to_come = np.where(alive[:_SUBSET] & np.isfinite(to_come), to_come, 0.0)
+        self.outlook[self.saved] += np.exp(-self.ensemble.problem.discount * t) * to_come
         self.left |= outside
         spent = abs(saved.cost - self.cost_before)
         self.cost_before[:] = saved.cost
@@ -172,6 +198,7 @@ class _Record:
     def totals(self) -> dict[str, Floats | float]:
         return {
             "rows": self.sums,
+            "windows": self.windows,
             "left": float(self.left.sum()),
             "spent": self.spent,
             "spent_outside": self.spent_outside,

@@ -60,6 +60,7 @@ def runge_kutta(
     u: Floats,
     h: float,
     bounds: Floats,
+    last_bounds: Floats,
     cost: Floats,
     held: Ints,
     work: Floats,
@@ -67,7 +68,8 @@ def runge_kutta(
     """A classical fourth-order step of `x` and `cost`, in place.
 
     `constants` has rows for the start, middle and end. `held` counts, for each state, the paths
-    that its bounds stopped. Returns the number of values that are not finite.
+    that `last_bounds` stopped; `bounds` confine the stages. Returns the number of values that are
+    not finite.
     """
     states, paths = x.shape
     slopes = work[states + len(u) :]
@@ -83,7 +85,8 @@ def runge_kutta(
                 _move(x[i, start:], found[i], h if stage == 2 else h / 2, bounds[i], work[i], count)
         for i in range(states + 1):
             values = x[i, start:] if i < states else cost[start:]
-            lower, upper = (bounds[i, 0], bounds[i, 1]) if i < states else (-math.inf, math.inf)
+            lower = last_bounds[i, 0] if i < states else -math.inf
+            upper = last_bounds[i, 1] if i < states else math.inf
             stopped, lost = _finish(values, slopes[i:], states + 1, h, lower, upper, count)
             broken += lost
             if stopped:

@@ -1,11 +1,14 @@
 """A problem's drift and noise, compiled for the path kernels."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
+import sympy
 
 from hjb._calculus import along, evaluate, ito_term
 from hjb._compile.rows import row_function
+from hjb._functions import TIME, Step
 from hjb._problem import Problem, remembered
 from hjb._types import Expr, Floats, Ints
 
@@ -27,9 +30,27 @@ class Dynamics:
 
 @remembered
 def compiled(problem: Problem) -> Dynamics:
-    drift = row_function(problem, problem.x + problem.u, [*problem.drift, problem.running])
-    motions = [_motion(problem, column) for column in problem.noise]
-    return Dynamics(drift, motions)
+    rates = [*unless_absorbed(problem, problem.drift), discounted_running(problem)]
+    motions = [_motion(problem, unless_absorbed(problem, column)) for column in problem.noise]
+    return Dynamics(row_function(problem, problem.x + problem.u, rates), motions)
+
+
+def discounted_running(problem: Problem) -> Expr:
+    return (
+        problem.running * sympy.exp(-problem.discount * TIME)
+        if problem.discount
+        else problem.running
+    )
+
+
+def unless_absorbed(problem: Problem, moves: list[Expr]) -> list[Expr]:
+    """One move for each state, switched off on a bound that absorbs it."""
+    moves = list(moves)
+    for k, state in enumerate(problem.states):
+        for inward, bound, kind in zip((1, -1), state.bounds, state.at_bounds, strict=True):
+            if kind == "absorb" and math.isfinite(bound):
+                moves[k] *= 2 * Step(inward * (state.symbol - bound)) - 1
+    return moves
 
 
 def _motion(problem: Problem, column: list[Expr]) -> Motion:
@@ -46,7 +67,7 @@ def _is_quadratic(problem: Problem, column: list[Expr]) -> bool:
     scale = np.where(problem.initial == 0, abs(problem.initial).max() or 1.0, abs(problem.initial))
     x = _between(problem.state_bounds, problem.initial, scale, scatter[: len(problem.x)])
     u = _between(problem.control_bounds, problem.resting_control, 1.0, scatter[len(problem.x) :])
-    t = problem.horizon * scatter[0]
+    t = (0.0 if problem.endless else problem.horizon) * scatter[0]
     g = evaluate(problem, column, t, x, u)
     lower, upper = problem.state_bounds.T[..., None]
     with np.errstate(all="ignore"):

@@ -1,38 +1,34 @@
 """Paths under one policy, advanced together one step at a time.
 
-The scheme is Strang splitting with the noise staggered by half a step. The policy is asked once a
-step, at a predicted midpoint, and its control is held over the step. It has weak order two where
-the policy is smooth, the noise holds no control and the bounds are out of reach.
+The scheme is Strang splitting with the noise staggered by half a step, and half a step of jumps on
+either side of the drift. The policy is asked once a step, at a predicted midpoint, and its control
+is held over the step. It has weak order two where the policy is smooth, the noise holds no control
+and the bounds and exits are out of reach.
 """
 
-import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from hjb._calculus import evaluate
-from hjb._compile.rows import WIDTH, block
-from hjb._errors import ComputationError, InputError, excerpt
-from hjb._paths.drift import confine, predict, runge_kutta
+from hjb._compile.rows import block
+from hjb._errors import ComputationError
+from hjb._functions import TIME
+from hjb._paths.breaches import Breaches
+from hjb._paths.controller import Controller, place
+from hjb._paths.drift import predict, runge_kutta
 from hjb._paths.dynamics import compiled
+from hjb._paths.events import Tallies
+from hjb._paths.exits import Exits
+from hjb._paths.guiding import Guide, Guiding, aligned
+from hjb._paths.jumps import Jumps, Stream, is_chain
 from hjb._paths.mesh import Mesh
-from hjb._paths.noise import PROBES, diffuse
+from hjb._paths.noise import diffuse
 from hjb._paths.policies import Policy
+from hjb._paths.reflection import Reflection
 from hjb._problem import Problem
 from hjb._types import Floats
-
-
-class Guide(Protocol):
-    """What the control variate asks of a value function.
-
-    One whose derivatives are cheap may also have `expansion(t, x)`, which gives the gradient and
-    the Hessian's diagonal, each (states, points), or None. It then replaces the probes.
-    """
-
-    def value(self, t: float, x: Any, *, extrapolate: bool) -> Any: ...
-
-    def contains(self, x: Any) -> Any: ...
 
 
 class Snapshot(NamedTuple):
@@ -43,113 +39,128 @@ class Snapshot(NamedTuple):
     cost: Floats
 
 
-def _aligned(*shape: int) -> Floats:
-    """Zeros that start on a cache line."""
-    size = math.prod(shape)
-    return block(-(-size // WIDTH)).ravel()[:size].reshape(shape)
-
-
 class Ensemble:
     def __init__(
-        self, problem: Problem, name: str, policy: Policy, paths: int, guide: Guide | None = None
+        self,
+        problem: Problem,
+        name: str,
+        policy: Policy,
+        paths: int,
+        guide: Guide | None = None,
+        stream: Stream | None = None,
     ) -> None:
-        self.problem, self.name, self.policy, self.guide = problem, name, policy, guide
-        self.dynamics = compiled(problem)
+        self.problem, self.name, self.guide = problem, name, guide
+        self.dynamics, self._controller = compiled(problem), Controller(problem, name, policy)
         states, controls = len(problem.x), len(problem.u)
-        self.x, self._asked = _aligned(states, paths), _aligned(states, paths)
+        self.x, self._asked = aligned(states, paths), aligned(states, paths)
         self.x[:] = self._asked[:] = problem.initial[:, None]
-        self.u, self.cost = _aligned(controls, paths), _aligned(1, paths)[0]
+        self.u, self.cost = aligned(controls, paths), aligned(1, paths)[0]
         self.variate = np.zeros(paths)  # has mean zero, and follows the luck in `cost`
         self.held = np.zeros(states, np.int64)  # steps in which the drift ran into a bound
         self.near_wall = 0  # steps in which the noise was within reach of one
-        self._expand = getattr(guide, "expansion", None)
-        if self._expand and self._expand(0.0, problem.initial[:, None]) is None:
-            self._expand = None
-        self._expansion = _aligned(2, states, paths if self._expand else 0)
-        self._surprise = _aligned(1, paths)[0]
-        self._probes = _aligned(states, PROBES, 0 if guide is None or self._expand else paths)
-        self._weights = _aligned(*self._probes.shape[1:])
-        self._work = block(5 * states + controls + 4)
+        self.exits = Exits(problem, paths) if problem.exits else None
+        self.alive = self.exits.alive if self.exits else np.ones(paths, bool)
+        self.breaches = Breaches(problem, paths) if problem.constraints else None
+        self._guiding, self._reflection = Guiding(problem, guide, paths), Reflection(problem)
+        self._work, self._is_chain = block(5 * states + controls + 4), is_chain(problem)
+        self.jumps = None
+        if problem.jumps:
+            watched = (
+                self.breaches.excess if self.breaches and self._is_chain else aligned(0, paths)
+            )
+            tallies = Tallies(self.x, np.zeros(paths), self.cost, self.variate, watched)
+            self.jumps = Jumps(self._controller, guide, self.exits, stream or Stream(), tallies)
 
     def run(self, mesh: Mesh, normals: Iterator[Floats], saves: int) -> Iterator[Snapshot | None]:
         """Yield the start, each step and the end: a snapshot if it is saved, and otherwise None."""
-        nodes, edges, constants = mesh.nodes, mesh.noise_edges, self.problem.constants
-        saved = set(mesh.saved_steps(saves).tolist())
-        stages = constants(mesh.stage_times)
-        centres = constants((edges[:-1] + edges[1:]) / 2)
-        self._ask(0.0)
+        nodes, edges, constants = mesh.nodes.tolist(), mesh.noise_edges, self.problem.constants
+        saved, lengths = set(mesh.saved_steps(saves).tolist()), np.diff(edges).tolist()
+        stages, centres = constants(mesh.stage_times), constants((edges[:-1] + edges[1:]) / 2)
+        self._controller.begin_step(self.x, nodes[1])
+        self._controller.ask(0.0, self._asked, self.u)
         yield Snapshot(self.x, self.u, self.cost)
-        for step in range(mesh.steps):
-            self._diffuse(step, mesh, edges[step + 1] - edges[step], centres[step], next(normals))
-            before = self.cost.copy() if step in saved else None
-            self._drift(nodes[step], mesh.midpoints[step], nodes[step + 1], stages[step])
-            yield (
-                None if before is None else Snapshot(self._asked, self.u, (before + self.cost) / 2)
-            )
-        self._diffuse(mesh.steps, mesh, edges[-1] - edges[-2], centres[-1], next(normals))
-        self._finish(nodes[-1])
-        yield Snapshot(self.x, self.u, self.cost)
+        watchful = bool(self.exits or self.breaches)
+        for step, middle in enumerate(mesh.midpoints.tolist()):
+            start, end, drawn, cost = nodes[step], nodes[step + 1], next(normals), self.cost
+            if not self.exits or self.alive.any():
+                self._diffuse(step, start, lengths[step], centres[step], drawn)
+                self._controller.begin_step(self.x, end - start)
+                if self.jumps:
+                    self.jumps.run(start, middle, 2 * mesh.steps)
+                before = self.cost.copy() if watchful or step in saved else None
+                self._drift(start, middle, end, stages[step])
+                cost = self.cost if before is None else (before + self.cost) / 2
+                if self.breaches:
+                    self.breaches.spend(middle, end - start, self._asked, self.u, self.alive)
+                if watchful:
+                    self._arrive(middle, self._asked, cost, drawn)
+            yield self._snapshot(self._asked, cost) if step in saved else None
+            if self.jumps:
+                self.jumps.run(middle, end, 2 * mesh.steps)
+        drawn = next(normals)
+        self._diffuse(mesh.steps, nodes[-1], lengths[-1], centres[-1], drawn)
+        self._arrive(nodes[-1], self.x, self.cost, drawn)
+        yield self._finish(nodes[-1])
 
-    def _diffuse(self, step: int, mesh: Mesh, h: float, constants: Floats, normals: Floats) -> None:
-        motions = list(zip(self.dynamics.motions, normals, strict=True)) if h > 0 else []
-        t = float(mesh.nodes[step])
-        if self._expand and motions:
-            with np.errstate(all="ignore"):
-                self._expansion[0], self._expansion[1] = self._expand(t, self.x)
+    def _diffuse(self, step: int, t: float, h: float, constants: Floats, normals: Floats) -> None:
+        if not (self.dynamics.motions and h > 0):
+            return
+        reflection = self._reflection
+        self._guiding.before_noise(t, self.x)
         # Taking the motions in turn costs an order of accuracy, unless the turns alternate.
-        for motion, drawn in motions[:: -1 if step % 2 else 1]:
+        for k, motion in list(enumerate(self.dynamics.motions))[:: -1 if step % 2 else 1]:
+            before = self.x.copy() if reflection.walls else self.x
             self.near_wall += diffuse(
                 *(motion.address, constants, motion.moving, motion.quadratic),
-                *(self.x, self.u, drawn, h, self.problem.state_bounds),
-                *(self._probes, self._weights, self._expansion, self._surprise, self._work),
+                *(self.x, self.u, normals[k], h, reflection.open_bounds),
+                *(*self._guiding.arrays, self._work),
             )
-            if self.guide is not None:
-                self._add_variate(self.guide, t)
-
-    def _add_variate(self, guide: Guide, t: float) -> None:
-        change = self._surprise
-        if not self._expand:
-            with np.errstate(all="ignore"):
-                values = guide.value(t, self._probes.reshape(len(self.x), -1), extrapolate=True)
-                low, middle, high = np.reshape(values, (PROBES, -1))
-                change = self._weights[0] * (low - middle) + self._weights[2] * (high - middle)
-        # The probes do not depend on the noise, so leaving some out keeps the mean at zero.
-        np.add(self.variate, change, out=self.variate, where=np.isfinite(change))
+            self._guiding.after_motion(t, self.variate)
+            if reflection.walls:
+                when = float(constants[0])
+                reflection.after_noise(k, when, h, before, self.x, self.u, self.cost, normals[k])
+        if self.exits:
+            self.exits.after_noise(t, self.x)
 
     def _drift(self, start: float, middle: float, end: float, constants: Floats) -> None:
+        if self._is_chain:
+            self._asked[:] = self.x
+            self._controller.ask(middle, self._asked, self.u)
+            return
         address, bounds, x, u = self.dynamics.drift, self.problem.state_bounds, self.x, self.u
         if predict(address, constants[0], x, u, middle - start, bounds, self._asked, self._work):
             raise self._not_finite(start, self.x, self._asked)
-        self._ask(float(middle))
-        h = end - start
-        if runge_kutta(address, constants, x, u, h, bounds, self.cost, self.held, self._work):
+        self._controller.ask(middle, self._asked, u)
+        limits = bounds, self._reflection.open_bounds
+        if runge_kutta(
+            address, constants, x, u, end - start, *limits, self.cost, self.held, self._work
+        ):
             raise self._not_finite(middle, self._asked, self.x)
+        self._reflection.confine(middle, x, self.cost)
 
-    def _finish(self, horizon: float) -> None:
+    def _arrive(self, t: float, x: Floats, cost: Floats, normals: Floats) -> None:
+        """See to exits and constraints at a moment that drift and noise have both reached."""
+        if self.exits:
+            if not self._is_chain or any(way.gap.has(TIME) for way in self.problem.exits):
+                self.exits.arrive(t, x, self.u, cost, self.variate, normals)
+            self.exits.park(self.x)
+        if self.breaches:
+            self.breaches.arrive(t, x, self.u, self.x, self.alive, normals)
+
+    def _snapshot(self, x: Floats, cost: Floats) -> Snapshot:
+        if self.exits:
+            self.exits.show(x, self.u, cost, self.variate)
+        return Snapshot(x, self.u, cost)
+
+    def _finish(self, horizon: float) -> Snapshot:
         """Add the terminal cost. The control of the last step stands for that at the horizon."""
         self.cost += evaluate(self.problem, [self.problem.terminal], horizon, self.x)[0]
+        last = self._snapshot(self.x, self.cost)
         if not (np.isfinite(self.cost).all() and np.isfinite(self.x).all()):
             raise self._not_finite(horizon, self.x, self.x)
-
-    def _ask(self, t: float) -> None:
-        x = self._asked.view()
-        x.flags.writeable = False
-        answer = self.policy(t, x)
-        try:
-            u = np.asarray(answer)
-            np.copyto(self.u, u[:, None] if u.shape == (len(self.u),) else u)
-        except (TypeError, ValueError):
-            shape = getattr(answer, "shape", None)
-            raise InputError(
-                f"policy {self.name!r} returned {f'shape {shape}' if shape else excerpt(answer)}. "
-                f"Return an array of shape (controls, points) = {self.u.shape}."
-            ) from None
-        if confine(self.u, self.problem.control_bounds):
-            path = np.isfinite(self.u).all(axis=0).argmin()
-            raise ComputationError(
-                f"policy {self.name!r} gave a control that is not finite at "
-                f"{self._place(t, x[:, path])}. Define it wherever paths can go."
-            )
+        if self.breaches:
+            self.breaches.finish(horizon, self.x, self.alive)
+        return last
 
     def _not_finite(self, t: float, before: Floats, after: Floats) -> ComputationError:
         finite = np.isfinite(np.vstack([after, self.cost]))
@@ -157,10 +168,6 @@ class Ensemble:
         what = [*self.problem.state_names, "the cost"][finite[:, path].argmin()]
         return ComputationError(
             f"under policy {self.name!r}, {what} stops being finite near "
-            f"{self._place(t, before[:, path])}. Give the states bounds within which the "
+            f"{place(self.problem, t, before[:, path])}. Give the states bounds within which the "
             "equations are defined, or take more steps."
         )
-
-    def _place(self, t: float, x: Floats) -> str:
-        pairs = zip(["t", *self.problem.state_names], [t, *x], strict=True)
-        return ", ".join(f"{name} = {value:.4g}" for name, value in pairs)

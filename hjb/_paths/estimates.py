@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hjb._paths import endings
 from hjb._paths.batches import QUANTILES, Batch, Summary
+from hjb._paths.jumps import is_chain
 from hjb._paths.mesh import COARSENING
 from hjb._types import Floats
 from hjb._warnings import Caveat, Kind
@@ -24,9 +26,11 @@ def to_dataset(batch: Batch, summary: Summary, times: Floats) -> "xarray.Dataset
     scores = _scores(batch, summary)
     variables = {name: ("policy", values) for name, values in scores.items()}
     paths = summary.moments["cost"].count
+    ends = endings.variables(batch.problem, summary.moments, summary.exit_times, LEVELS)
     return xarray.Dataset(
-        variables | _courses(batch, summary) | _distribution(summary.costs),
-        {
+        variables | _courses(batch, summary) | _distribution(summary.costs) | ends,
+        endings.coordinates(batch.problem)
+        | {
             "policy": list(batch.policies),
             "state": batch.problem.state_names,
             "control": np.array(batch.problem.control_names, dtype=str),
@@ -55,6 +59,17 @@ def _scores(batch: Batch, summary: Summary) -> dict[str, Floats]:
     scores["share_outside"] = totals["left"] / moments["cost"].count
     scores["cost_share_outside"] = totals["spent_outside"] / np.maximum(totals["spent"], 1e-300)
     scores["costly_share"] = np.array([_costly_share(costs) for costs in summary.costs])
+    if batch.problem.endless:
+        running = 1 - moments["stopped"].mean if batch.problem.exits else np.ones(1)
+        scores["cut_off"] = endings.cut_off(totals["windows"] / moments["cost"].count, running)
+    if batch.problem.constraints:
+        owed, unsure = endings.charges(batch.problem, moments["excess"])
+        for name in ("cost", "plain_cost"):
+            scores[name] = scores[name] + batch.problem.sign * owed
+            scores[f"{name}_se"] = scores[f"{name}_se"] + unsure
+        for name in ("gap", "plain_gap"):
+            scores[name] = scores[name] + owed - owed[0]
+            scores[f"{name}_se"] = scores[f"{name}_se"] + np.append(0.0, unsure[1:] + unsure[0])
     return scores
 
 
@@ -63,7 +78,9 @@ def _orders(batch: Batch, summary: Summary) -> Floats:
     problem, few = batch.problem, _ROUGH_SHARE * summary.moments["cost"].count
     steered = any(g.has(*problem.u) for column in problem.noise for g in column)
     rough = (summary.totals["near_wall"] > few * batch.mesh.steps) | (summary.totals["jumps"] > few)
-    return np.where(rough | steered, 1.0, 2.0)
+    cut_short = {"exits", "at_bounds"} & set(problem.extras) and not is_chain(problem)
+    rationed = any(rule.hard and rule.stock for rule in problem.constraints)
+    return np.where(rough | bool(steered or cut_short or rationed), 1.0, 2.0)
 
 
 def _costly_share(costs: Floats) -> float:
@@ -107,6 +124,8 @@ def _warnings(batch: Batch, summary: Summary, scores: dict[str, Floats]) -> Iter
             Kind.TIME_STEP,
             "steps",
         )
+    if batch.problem.endless:
+        yield from endings.cut_warnings(list(batch.policies), batch.mesh.nodes[-1], scores)
     if batch.guide is None and batch.mesh.stiff:
         yield Caveat(
             "The noise is so strong that paths too rare to be drawn may carry the mean, which the "
@@ -142,11 +161,17 @@ def _warnings(batch: Batch, summary: Summary, scores: dict[str, Floats]) -> Iter
                 "range",
             )
     held = summary.totals["held"].max(axis=0) / (moments.count * steps)
-    for state, share in zip(batch.problem.state_names, held, strict=True):
-        if share > 1e-3:
+    for state, share in zip(batch.problem.states, held, strict=True):
+        steered = state.drift.has(*batch.problem.u)
+        advice = (
+            "If the control must keep it inside, add a table [constraints.NAME]."
+            if steered
+            else "Check the drift, or take more steps."
+        )
+        if share > 1e-3 and "absorb" not in state.at_bounds:
             yield Caveat(
-                f"The drift pushes {state} through its bounds in {share:.1%} of steps, and it is "
-                "held there, which conserves nothing. Check the drift, or take more steps.",
+                f"The drift pushes {state.name} through its bounds in {share:.1%} of steps, and "
+                f"it is held there, which conserves nothing. {advice}",
                 Kind.BOUND,
-                "steps",
+                "constraints" if steered else "steps",
             )

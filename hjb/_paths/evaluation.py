@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 from hjb._errors import InputError, excerpt, located
 from hjb._paths.batches import BATCH, SAVES, Batch, Summary, run_batch
-from hjb._paths.ensemble import Guide
 from hjb._paths.estimates import to_dataset
+from hjb._paths.guiding import Guide
+from hjb._paths.mesh import Mesh
 from hjb._paths.policies import Policy, PolicyLike, as_policy
 from hjb._paths.simulation import check_settings, prepare
 from hjb._paths.workers import in_order
@@ -19,6 +20,9 @@ if TYPE_CHECKING:
     import xarray
 
 DEFAULT_PATHS = 10_000
+_FEWEST_PATHS = 500
+_MOST_WORK = 1e8  # events for each policy: a few seconds
+_EVENTS_IN_A_STEP = 5  # that take as long
 _TASK = "simulating paths"
 
 Map = Callable[..., Iterable[Any]]
@@ -53,17 +57,21 @@ def evaluate(
         cost_quantiles, tail_cost (level): a quantile, and the mean cost from there up
         states (state, quantile, elapsed), controls (control, quantile, elapsed)
         mean_states, mean_controls, mean_cost; sample_states, sample_controls, sample_cost
+    By `policy` where they apply, with NAME_se unless marked *:
+        exit_share (exit), exit_time, exit_time_quantiles* (level)
+        breach_share, breach_size, breaks* (constraint)
+        events (jump), zero_share (state), extinct_share
+        cut_off*: a bound on the cost beyond the last `elapsed` of an endless horizon
     Attributes: paths, steps, seed, warnings.
     """
-    paths = DEFAULT_PATHS if paths is None else paths
-    check_settings(paths, seed, steps)
-    if problem.noise and paths < 2:
+    check_settings(DEFAULT_PATHS if paths is None else paths, seed, steps)
+    if problem.is_random and paths == 1:
         raise InputError("paths is 1, which gives no standard error. Give 2 or more.")
-    paths = paths if problem.noise else 1
     named = _named(problem, policies)
     guide = _find_guide(named) if guide is None else guide
     progress(_TASK, 0.0)
     mesh = prepare(problem, named, steps)
+    paths = (paths or _affordable_paths(problem, mesh)) if problem.is_random else 1
     if guide is not None:
         _try_guide(problem, guide)
     batches = [
@@ -73,6 +81,12 @@ def evaluate(
     summary = functools.reduce(operator.add, _run(batches, map, progress))
     progress(_TASK, 1.0)
     return to_dataset(batches[0], summary, mesh.saved_times(SAVES))
+
+
+def _affordable_paths(problem: Problem, mesh: Mesh) -> int:
+    """The default, which is fewer where each path has very many events or goes on very long."""
+    work = mesh.events + _EVENTS_IN_A_STEP * mesh.steps * problem.endless
+    return int(min(DEFAULT_PATHS, max(round(_MOST_WORK / max(work, 1.0), -2), _FEWEST_PATHS)))
 
 
 def _named(problem: Problem, policies: Mapping[str, PolicyLike]) -> dict[str, Policy]:

@@ -24,6 +24,7 @@ class Mesh:
     nodes: Floats
     midpoints: Floats
     stiff: bool = False  # whether the noise at the start is too fast for any affordable step
+    events: float = 0.0  # the jumps on a typical path, if pilots have been run
 
     @property
     def steps(self) -> int:

@@ -27,6 +27,7 @@ class ExpressionPolicy:
         used = set().union(*(getattr(e, "free_symbols", ()) for e in expressions))
         self._constants = [k for k, s in enumerate(problem.constant_symbols) if s in used]
         symbols = [problem.constant_symbols[k] for k in self._constants]
+        self.feedback = bool(used & set(problem.x))  # whether it looks at the states
         self._function = numeric(expressions, [*symbols, *problem.x])
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -42,3 +42,16 @@ def further_uniform(normal: float, index: int) -> float:
     """Another random number for a step that needs one, keyed by the bits of its normal."""
     bits = _bits(np.float64(normal).view(np.int64), index)
     return (np.int64(bits >> np.uint64(12)) + 0.5) / (1 << 52)
+
+
+@kernel
+def fill_further(normals: Floats, index: int, uniforms: Floats) -> None:
+    for k in range(len(normals)):
+        uniforms[k] = further_uniform(normals[k], index)
+
+
+@inline
+def waiting_time(key: int, path: int, event: int) -> float:
+    """The unit exponential that a path waits for one event of the stream `key`."""
+    bits = _bits(np.int64(_bits(key, path)), event)
+    return -_log((np.int64(bits >> np.uint64(12)) + 0.5) / (1 << 52))

@@ -9,11 +9,12 @@ from hjb._compile.rows import LANES
 from hjb._errors import InputError, check_whole
 from hjb._paths.ensemble import Ensemble
 from hjb._paths.increments import normals
+from hjb._paths.jumps import Stream
 from hjb._paths.mesh import Mesh
 from hjb._paths.policies import Policy, PolicyLike, as_policy
 from hjb._paths.step_choice import choose_mesh
 from hjb._paths.workers import Tick, in_order
-from hjb._problem import Problem, refuse_extras
+from hjb._problem import Problem
 from hjb._types import Floats
 
 _BATCH = 200 * LANES
@@ -30,6 +31,7 @@ class Paths:
     states: Floats  # (times, states, paths)
     controls: Floats  # (times, controls, paths)
     cost: Floats  # (times, paths): accumulated so far, with the terminal cost in the last row
+    exit_times: Floats | None = None  # (paths,): infinite for those that took no exit
 
 
 def simulate(
@@ -52,26 +54,30 @@ def simulate(
     mesh = prepare(problem, {"policy": policy}, steps)
     times = mesh.saved_times(saves)
     table = _allocate(len(times), len(problem.x) + len(problem.u) + 1, paths)
-    result = Paths(times, table[:, : len(problem.x)], table[:, len(problem.x) : -1], table[:, -1])
-    distinct = paths if problem.noise else 1
+    exit_times, states = np.full(paths, np.inf), len(problem.x)
+    distinct = paths if problem.is_random else 1
 
     def fill(first: int, tick: Tick) -> None:
         count = min(_BATCH, distinct - first)
         drawn = normals(seed, first, count, len(problem.noise))
         rows = iter(table[..., first : first + count])
-        for saved in Ensemble(problem, "policy", policy, count).run(mesh, drawn, saves):
+        ensemble = Ensemble(problem, "policy", policy, count, stream=Stream(seed, first))
+        for saved in ensemble.run(mesh, drawn, saves):
             if saved:
                 np.concatenate([saved.states, saved.controls, saved.cost[None]], out=next(rows))
             tick(1 / (mesh.steps + 2))
+        if ensemble.exits:
+            exit_times[first : first + count] = ensemble.exits.times
 
     list(in_order(fill, range(0, distinct, _BATCH)))
     table[..., distinct:] = table[..., :1]
-    return result
+    exit_times[distinct:] = exit_times[0]
+    ends = exit_times if problem.exits else None
+    return Paths(times, table[:, :states], table[:, states:-1], table[:, -1], ends)
 
 
 def prepare(problem: Problem, policies: Mapping[str, Policy], steps: int | None) -> Mesh:
     """Choose the mesh. Each policy is tried here first, so that threads find it compiled."""
-    refuse_extras(problem, "the simulation")
     mesh = choose_mesh(problem, policies, steps)
     for name, policy in policies.items():
         next(Ensemble(problem, name, policy, 1).run(mesh, iter(()), 2))

@@ -1,7 +1,9 @@
-"""How many steps a problem needs, from its rates along a few pilot paths."""
+"""How many steps a problem needs, and for how long, from its rates along a few pilot paths."""
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from hjb._breakpoints import breakpoints, coefficients, resolved, with_marks
 from hjb._errors import ComputationError
 from hjb._paths.ensemble import Ensemble
 from hjb._paths.increments import normals
+from hjb._paths.jumps import TooManyEvents, is_chain
 from hjb._paths.mesh import COARSENING, Mesh, divided, make_mesh
 from hjb._paths.policies import Policy
 from hjb._paths.rates import noise_rates, spectral_radii
@@ -22,28 +25,72 @@ _TYPICAL_CHANGE = 0.12  # the drift's rate times the step
 _LARGEST_CHANGE = 0.6  # small enough for the coarse run to be stable too
 _TYPICAL_VARIANCE = 0.06
 _BURST = 3.0  # times the usual change in a step: a stretch that is quicker gets steps of its own
+_STEPS_TO_EXIT = 48  # for a typical path, as far as `_MOST_FOR_EXITS` in all allow
+_MOST_FOR_EXITS = 3000
 _RETRIES = 2
 _PILOT_PATHS = 16
+_EXITING_PATHS = 128  # enough to show the tail of the exit time
 _PILOT_SAVES = 26
+_DISCOUNTS = 14.0  # the discount times the time simulated, which leaves a millionth
+_FADED = 1e-6  # of the cost, in the last of a pilot's saved intervals
+_LIFETIMES = 2.5  # times the longest of a pilot's: of exponential times, 1e-6 are longer still
+_EXTENSIONS = 10  # of an endless pilot, each to four times its length
+_PATIENCE = 2  # of those, once some policy's paths have all ended
+
+
+class Pilot(NamedTuple):
+    t: Floats  # times, states and controls at which paths are found
+    x: Floats
+    u: Floats
+    exit_times: Floats
+    events: float  # on an average path
+    faded: bool  # whether the cost has stopped growing
 
 
 def choose_mesh(problem: Problem, policies: Mapping[str, Policy], steps: int | None) -> Mesh:
-    """A mesh that depends only on the problem and on `steps`.
+    """A mesh that depends only on the problem and on `steps`, unless the horizon is endless.
 
-    If that is None it is chosen, and the mesh also lands on the `breakpoints` of the policies.
+    If `steps` is None it is chosen, and the mesh also lands on the `breakpoints` of the policies.
     """
-    marks = breakpoints(problem)
-    start = np.zeros(1), problem.initial[:, None], problem.resting_control[:, None]
-    noise_rate = float(noise_rates(problem, *start)[0])
-    if steps is None:
-        stable = (
-            spectral_radii(problem, problem.drift, *start)[0] * problem.horizon / _LARGEST_CHANGE
-        )
+    horizon, marks, pilots = problem.horizon, breakpoints(problem), list[Pilot]()
+    if problem.endless:
+        horizon, needed, pilots = _endless(problem, policies)
+    elif steps is None:
         marks = _with_switches(problem, policies)
-        steps = _pilot_steps(problem, policies, noise_rate, _rounded(stable), marks)
-        if not problem.noise:  # one path is cheap, and no sampling error hides its bias
+        needed, pilots = _piloted(problem, policies, horizon, marks)
+    if steps is None:
+        steps = _rounded(needed)
+        if not problem.is_random:  # one path is cheap, and no sampling error hides its bias
             steps = max(steps, min(4 * steps, 4 * _MANY_STEPS))
-    return _landing(problem, make_mesh(problem.horizon, steps, noise_rate), marks)
+    mesh = _mesh(problem, horizon, steps, marks)
+    return replace(mesh, events=max((pilot.events for pilot in pilots), default=0.0))
+
+
+def _mesh(problem: Problem, horizon: float, steps: int, marks: Floats) -> Mesh:
+    noise_rate = float(noise_rates(problem, 0.0, problem.initial[:, None])[0])
+    return _landing(problem, make_mesh(horizon, steps, noise_rate), marks)
+
+
+def _first_rate(problem: Problem) -> float:
+    return float(spectral_radii(problem, problem.mean_drift, 0.0, problem.initial[:, None])[0])
+
+
+def _endless(problem: Problem, policies: Mapping[str, Policy]) -> tuple[float, float, list[Pilot]]:
+    """How long to simulate: until the paths have stopped or their cost has died away."""
+    longest = _DISCOUNTS / problem.discount if problem.discount else math.inf
+    horizon = min(longest, 4 / (_first_rate(problem) or 1.0)) if problem.exits else longest
+    patience = _PATIENCE
+    for attempt in range(_EXTENSIONS + 1):
+        needed, pilots = _piloted(problem, policies, horizon, np.empty(0))
+        lives = [_LIFETIMES * pilot.exit_times.max() for pilot in pilots]
+        ended = [life < math.inf or p.faded for life, p in zip(lives, pilots, strict=True)]
+        patience -= any(ended)
+        if all(ended) or patience < 0 or needed > _MOST_FOR_EXITS or attempt == _EXTENSIONS:
+            break
+        horizon = min(4 * horizon, longest) if horizon < longest else 2 * horizon
+    wanted = max(min(life, max(longest, horizon)) if life < math.inf else horizon for life in lives)
+    needed = _needed(problem, pilots, wanted)
+    return wanted * min(1.0, MOST_STEPS / max(needed, 1.0)), needed, pilots
 
 
 def _with_switches(problem: Problem, policies: Mapping[str, Policy]) -> Floats:
@@ -79,13 +126,18 @@ def _landing(problem: Problem, mesh: Mesh, marks: Floats) -> Mesh:
     return Mesh(nodes, (nodes[:-1] + nodes[1:]) / 2, mesh.stiff)
 
 
-def _pilot_steps(
-    problem: Problem, policies: Mapping[str, Policy], noise_rate: float, steps: int, marks: Floats
-) -> int:
+def _piloted(
+    problem: Problem, policies: Mapping[str, Policy], horizon: float, marks: Floats
+) -> tuple[float, list[Pilot]]:
+    """The steps needed, and pilots that were stable enough to tell."""
+    steps = _rounded(0 if is_chain(problem) else _first_rate(problem) * horizon / _LARGEST_CHANGE)
     for retries in range(_RETRIES, -1, -1):
-        mesh = _landing(problem, make_mesh(problem.horizon, steps, noise_rate), marks)
+        mesh = _mesh(problem, horizon, steps, marks)
         try:
-            needed = max(_needed(problem, *_pilot(problem, *p, mesh)) for p in policies.items())
+            pilots = [_pilot(problem, *named, mesh) for named in policies.items()]
+            needed = _needed(problem, pilots, horizon)
+        except TooManyEvents:
+            raise
         except ComputationError:
             if not retries:
                 raise
@@ -93,30 +145,40 @@ def _pilot_steps(
         if needed * _LARGEST_CHANGE <= 2 * steps:
             break  # the pilot was stable, so its rates can be believed
         steps = _rounded(min(needed, 8 * steps))
-    return _rounded(needed)
+    return needed, pilots
 
 
 def _rounded(steps: float) -> int:
     return COARSENING * math.ceil(min(max(steps, FEWEST_STEPS), MOST_STEPS) / COARSENING)
 
 
-def _pilot(problem: Problem, name: str, policy: Policy, mesh: Mesh) -> tuple[Floats, ...]:
-    """Times, states and controls at which paths are found."""
-    paths = _PILOT_PATHS if problem.noise else 1
-    drawn = normals(0, 0, paths, len(problem.noise))
-    run = Ensemble(problem, name, policy, paths).run(mesh, drawn, _PILOT_SAVES)
-    x, u = zip(
-        *((saved.states.copy(), saved.controls.copy()) for saved in run if saved), strict=True
+def _pilot(problem: Problem, name: str, policy: Policy, mesh: Mesh) -> Pilot:
+    paths = (_EXITING_PATHS if problem.exits else _PILOT_PATHS) if problem.is_random else 1
+    ensemble = Ensemble(problem, name, policy, paths)
+    run = ensemble.run(mesh, normals(0, 0, paths, len(problem.noise)), _PILOT_SAVES)
+    x, u, cost = zip(*([part.copy() for part in saved] for saved in run if saved), strict=True)
+    spent = abs(np.diff(cost, axis=0)).sum(axis=1)
+    return Pilot(
+        np.repeat(mesh.saved_times(_PILOT_SAVES), paths),
+        np.hstack(x),
+        np.hstack(u),
+        ensemble.exits.times if ensemble.exits else np.full(1, np.inf),
+        ensemble.jumps.clocks.counts.sum() / paths if ensemble.jumps else 0.0,
+        # A cost of nothing so far may be one that is all paid at an exit.
+        spent[-1] <= _FADED * spent.sum() and (spent.any() or not problem.exits),
     )
-    return np.repeat(mesh.saved_times(_PILOT_SAVES), paths), np.hstack(x), np.hstack(u)
 
 
-def _needed(problem: Problem, t: Floats, x: Floats, u: Floats) -> float:
-    drift = spectral_radii(problem, problem.drift, t, x, u) * problem.horizon
-    noise = noise_rates(problem, t, x, u) * problem.horizon
-    return max(
-        min(drift.mean() / _TYPICAL_CHANGE, _MANY_STEPS),
-        drift.mean() / (2 * _TYPICAL_CHANGE),
-        drift.max() / _LARGEST_CHANGE,
-        min(np.quantile(noise, 0.9) / _TYPICAL_VARIANCE, _MANY_STEPS),  # stable at any length
-    )
+def _needed(problem: Problem, pilots: list[Pilot], horizon: float) -> float:
+    needs = [problem.discount * horizon / _TYPICAL_CHANGE]
+    for t, x, u, exit_times, *_ in pilots:
+        drift = spectral_radii(problem, problem.mean_drift, t, x, u) * horizon
+        noise = noise_rates(problem, t, x, u) * horizon
+        needs.append(min(drift.mean() / _TYPICAL_CHANGE, _MANY_STEPS))
+        if not is_chain(problem):  # whose events need no steps, however fast they come
+            needs += [drift.mean() / (2 * _TYPICAL_CHANGE), drift.max() / _LARGEST_CHANGE]
+            life = max(float(np.median(exit_times)), 1e-9 * horizon)
+            needs.append(min(_STEPS_TO_EXIT * horizon / life, _MOST_FOR_EXITS))
+        # The noise is stable at any length of step.
+        needs.append(min(np.quantile(noise, 0.9) / _TYPICAL_VARIANCE, _MANY_STEPS))
+    return float(max(needs))

@@ -39,7 +39,9 @@ def to_optimum(
             c.multipliers.get(f"constraints.{rule.name}", np.zeros(1)) for c in (course, coarse)
         )
         prices[rule.name] = float(masses.sum())
-        errors[rule.name] = abs(float(masses.sum() - before.sum()))
+        # The cost is stationary at the optimum and a price is not, so it has half the digits.
+        blur = abs(prices[rule.name]) * (error / max(course.magnitude, model.floor)) ** 0.5
+        errors[rule.name] = float(abs(masses.sum() - before.sum()) + blur)
         if rule.kind == "always":
             density = masses / course.weights * np.exp(problem.discount * course.times)
             densities[rule.name] = course.between(density[None], times, bounded=True)[0]

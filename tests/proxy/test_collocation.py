@@ -30,7 +30,7 @@ def wall():
 
 def test_a_wall_has_its_cost_and_its_shadow_price(wall):
     agrees(wall, 2)  # 2/(9 l) for a wall at l
-    assert wall.shadow_prices["wall"] == pytest.approx(18, rel=1e-3)
+    assert abs(wall.shadow_prices["wall"] - 18) <= wall.shadow_price_errors["wall"] < 0.01
     assert wall.control(0.1)[0] == pytest.approx(-4.2, rel=1e-3)
     assert wall.proxy_policy()(0.1, wall.state(0.1))[0, 0] == pytest.approx(-4.2, rel=1e-3)
 
