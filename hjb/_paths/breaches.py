@@ -33,7 +33,13 @@ class Breaches:
             self._range[k] = abs(self._before[k])
 
     def arrive(
-        self, t: float, x: Floats, u: Floats, ahead: Floats, alive: NDArray[np.bool_], normals: Floats
+        self,
+        t: float,
+        x: Floats,
+        u: Floats,
+        ahead: Floats,
+        alive: NDArray[np.bool_],
+        normals: Floats,
     ) -> None:
         """Note the paths at `x`, from which half a step of the drift leads to `ahead`."""
         for k, level in self.levels.items():

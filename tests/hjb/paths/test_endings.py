@@ -59,7 +59,9 @@ def test_an_exit_on_a_bound_is_not_counted_twice(make_problem):
 
 def test_a_policy_that_never_leaves_is_reported(make_problem):
     keys = {"horizon": inf, "controls": {"u": [0, 1]}, "exits": {"out": {"when": "x >= 3"}}}
-    result = hjb.evaluate(make_problem({"x": walker(0, "u", 0)}, 1, **keys), {"go": {"u": 1}} | NONE)
+    result = hjb.evaluate(
+        make_problem({"x": walker(0, "u", 0)}, 1, **keys), {"go": {"u": 1}} | NONE
+    )
     assert result.cost[0] == pytest.approx(3)
     assert result.cut_off.values.tolist() == [0, inf]
     assert "'none' are cut off" in result.warnings[0]
@@ -69,7 +71,9 @@ def test_a_policy_that_never_leaves_is_reported(make_problem):
 def test_what_an_endless_horizon_cuts_off_is_bounded(make_problem, growth):
     problem = make_problem({"x": walker(1, f"{growth}*x", 0)}, "x", horizon=inf, discount=0.5)
     result = scored(problem)
-    assert abs(1 / (0.5 - growth) - result.cost) <= result.cut_off + 2 * abs(result.cost_bias) < 1e-5
+    assert (
+        abs(1 / (0.5 - growth) - result.cost) <= result.cut_off + 2 * abs(result.cost_bias) < 1e-5
+    )
 
 
 def test_the_guide_is_discounted(make_problem):
@@ -98,7 +102,9 @@ def test_reflection_and_its_cost(make_problem):
 def test_an_absorbed_state_stays_while_the_rest_goes_on(make_problem):
     states = {"x": walker(1, 0.5, bounds=[0, inf], at_bounds="absorb"), "y": walker(0, 1, 0)}
     x, y = hjb.simulate(make_problem(states), {}, paths=20_000, saves=2).states[-1]
-    assert (x == 0).mean() == pytest.approx(norm.cdf(-1.5) + math.exp(-1) * norm.cdf(-0.5), abs=0.01)
+    assert (x == 0).mean() == pytest.approx(
+        norm.cdf(-1.5) + math.exp(-1) * norm.cdf(-0.5), abs=0.01
+    )
     assert y == pytest.approx(1)
 
 

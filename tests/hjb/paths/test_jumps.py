@@ -82,13 +82,15 @@ def test_a_path_depends_on_its_number_and_not_on_its_company(outbreak, monkeypat
         runs.append(hjb.evaluate(outbreak, {"rule": Master(6)}, steps=6, paths=11_000))
     assert runs[0].identical(runs[1])
     few = hjb.simulate(outbreak, Master(6), steps=6, paths=7)
-    assert (few.states[:, 0].T == runs[0].sample_states[0, 0, :7]).all()
+    assert (runs[0].sample_states[0, 0, :7] == few.states[:, 0].T).all()
 
 
 def test_a_large_count_is_poisson(make_problem):
     problem = make_problem({"n": whole(0)}, jumps={"arrival": jump("4000*t", n=1)})
     end = hjb.simulate(problem, {}, paths=2000, saves=2).states[-1, 0]
-    assert poisson(2000).cdf(np.quantile(end, [0.1, 0.5, 0.9])) == pytest.approx([0.1, 0.5, 0.9], abs=0.04)
+    assert poisson(2000).cdf(np.quantile(end, [0.1, 0.5, 0.9])) == pytest.approx(
+        [0.1, 0.5, 0.9], abs=0.04
+    )
 
 
 def test_an_exit_and_a_cap_are_met_at_their_events(make_problem):
@@ -112,10 +114,13 @@ def test_jumps_and_drift_together_have_order_two(make_problem):
 
     states = {"x": {"initial": 1, "drift": "-2*x", "noise": {"W": 0.3}}}
     problem = make_problem(states, terminal="x", jumps={"kick": jump(30, x=0.1)})
-    runs = [hjb.evaluate(problem, {"none": {}}, guide=Exact(), steps=n, paths=60_000) for n in (4, 8)]
+    runs = [
+        hjb.evaluate(problem, {"none": {}}, guide=Exact(), steps=n, paths=60_000) for n in (4, 8)
+    ]
     errors = [run.cost.item() - Exact().value(0, [1]) for run in runs]
     assert math.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.15)
-    assert abs(errors[1]) < 0.006
+    trapezoid = (2 / 8) ** 2 / 12 * 1.5 * (1 - math.exp(-2))  # the rule that splitting amounts to
+    assert errors[1] == pytest.approx(trapezoid, rel=0.1)
 
 
 @pytest.mark.parametrize(
