@@ -16,6 +16,7 @@ from hjb._types import Floats
 
 _CORE = 0.02  # of its time the process spends below the core of an axis, and as much above
 _TAIL = 1e-5  # likewise, of the box before its margin
+_PRESSED = 1e-3  # likewise, at a face that is too near
 _MARGIN = 0.3  # of the extent between those tails
 _GROWTH = 4.0  # of a side of the box that paths reach
 _DECADES = 6.0  # an axis is logarithmic near a bound if its core ends this many times further off
@@ -58,12 +59,15 @@ def refitted(
         reach = _holding(tails, np.append(core, _landmarks(problem)[k]))
         reach += np.array([-1, 1]) * _MARGIN * (reach[1] - reach[0])
         for side, limit in enumerate(axis.limits):
-            if math.isfinite(limit.level) and limit.kind == "open":
+            singular = math.isfinite(limit.level) and limit.kind == "open"
+            if singular:
                 reach[side] = limit.level + (tails[side] - limit.level) / _GROWTH
-            pressed = tails[side] == axis.span[side] != limit.level
-            if pressed and not problem.coordinates[k].range:
+            # A price for pushing turns paths back a node before the face.
+            inner = line[1 - 3 * side] if problem.endless else line[-side]
+            pressed = (2 * side - 1) * (seen.quantiles(k, _PRESSED)[side] - inner) >= 0
+            if pressed and axis.span[side] != limit.level and not problem.coordinates[k].range:
                 stable = False
-                if not (math.isfinite(limit.level) and limit.kind == "open"):
+                if not singular:
                     reach[side] = core.mean() + _GROWTH * (axis.span[side] - core.mean())
         axes.append(_axis(problem, k, starts[k], core, reach, rough=False))
         widths.append(core[1] - core[0])

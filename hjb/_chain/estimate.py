@@ -56,4 +56,5 @@ def _factor(values: list[Floats]) -> float | None:
     ratios, ratio = changes[1:] / changes[:-1], changes[1:].sum() / changes[:-1].sum()
     if ratios.max() > _STEADY * ratios.min() or ratio > GROWTH**-0.7:
         return None
-    return float(ratio**2 / (1 - ratio**2))
+    ratio = min(ratio, ratios[-1])  # the faster rate, as too much correction is worse than none
+    return float(changes[-1] * ratio / (1 - ratio) / changes[1:].sum())

@@ -67,6 +67,7 @@ class Generator:
         parts = terms(problem, problem.x)
         self.costs = [Costs(problem, mesh), *(Costs(problem, mesh, name) for name in sensitive)]
         self._rule = Rule(problem, parts, mixed_constraints(problem), upwind=True)
+        self.searches = bool(self._rule.scans or self._rule.steered or mixed_constraints(problem))
         self._pairs = list(parts.diffusion)
         rows = [parts.drift[k] for k in mesh.differences] + list(parts.diffusion.values())
         self._motion = Coefficients(problem, rows + [j.rate for j in problem.jumps], mesh.x)
@@ -224,9 +225,10 @@ class Generator:
     def _count(self, flow: Flow) -> None:
         pieces = 1 + len(flow.change) * (len(flow.drift) + len(self._mixed) + len(flow.rates) / 2)
         entries = sum(landing.reader.nnz for landing in flow.landings)
-        searched, self._rule.searched = self._rule.searched, 0
+        readings, searched = self._rule.readings, self._rule.searched
+        self._rule.readings = self._rule.searched = 0
         self.meter.spent += (
-            _CALL * (1 + pieces + 40 * bool(searched))
+            _CALL * (1 + pieces + 6 * readings + 8 * self._moving_exits)
             + self.mesh.count * (_TERM * pieces + _SCAN * self._rule.scans)
             + _ENTRY * entries
             + _TRIAL * searched * (1 + len(self._rule.steered))

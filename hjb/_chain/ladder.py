@@ -11,7 +11,7 @@ from hjb._chain.generator import Exhausted
 from hjb._chain.rung import Rung, mesh_of, solve_rung
 from hjb._chain.survey import Survey, first_counts
 from hjb._chain.warnings import caveats
-from hjb._errors import TooLarge
+from hjb._errors import ComputationError, TooLarge
 from hjb._input.problem_file import load_problem
 from hjb._ladder.ladder import Ladder, Request
 from hjb._memory import check_fits
@@ -23,12 +23,13 @@ from hjb._value.function import ValueFunction, check_inside
 from hjb._value.slices import empty_slices
 
 _FIRST_RUNGS = 3
-_MOST_RUNGS = 12  # beyond which rounding in the second differences outweighs what is gained
+_MOST_RUNGS = 11  # beyond which rounding in the second differences outweighs what is gained
 _WIDENINGS = 4
 _BOX_SHARE = 0.2  # of the tolerance, that the box may take
 _BOX_FLOOR = {0: 0.0, 1: 0.0, 2: 2e-5}  # of the cost: less is hidden by the mesh's own error
 _BOX_FLOOR_OTHERWISE = 5e-4
 _SMEARED = 0.3  # of the change between meshes: without noise, only smearing reaches the faces
+_ROUNDING = 1e-12
 _BYTES = 400  # for each node and axis, beside the saved values
 _FIRST_WORK = 2e-3  # reference seconds for each node of the first mesh, to get three rungs
 _HOPELESS = 20  # times the allowance
@@ -191,6 +192,12 @@ class ChainLadder(Ladder):
         if level > 1:
             enough = max(enough, 0.02 * abs(self._values[-1][0] - self._values[-2][0]))
         rung = survey.solve(survey.axes, lines, self._fineness(level), enough, tries)
+        if rung.lost:
+            raise ComputationError(
+                f"exits.{self.request.problem.exits[0].name}: from the initial state no policy "
+                "reaches an exit, or only after an age, so the cost has no end. Add a discount or "
+                "a finite horizon, or widen the controls' bounds."
+            )
         self._rungs = [*self._rungs[-2:], rung]
         self._values.append(rung.values)
         self._works.append((meter.spent - before) / survey.ascent.solutions)
@@ -239,7 +246,10 @@ class ChainLadder(Ladder):
                 )
                 values[mesh.unknown] += found.factor * (values[mesh.unknown] - coarse)
                 slices[index] = values
-        errors = {"grid": found.errors, "box": self._box_error}
+        errors = {
+            "grid": found.errors + last.error + _ROUNDING * abs(last.values),
+            "box": self._box_error,
+        }
         if last.prices.multipliers:
             errors["multipliers"] = self._survey.ascent.shortfall + 0 * found.errors
         diagnostics = Diagnostics(

@@ -13,6 +13,7 @@ from scipy import integrate, sparse
 from hjb._breakpoints import INSET, breakpoints
 from hjb._chain.generator import Flow, Generator
 from hjb._chain.linear import factor_work
+from hjb._chain.mesh import varies
 from hjb._errors import ComputationError
 from hjb._types import Floats
 from hjb._value.slices import Slices, empty_slices
@@ -79,10 +80,12 @@ class March:
             flow = self._flow(at, guess)
             return flow.change * self._slowing, float(np.max(flow.pace * self._slowing)) + 1e-300
 
-        mesh = self.generator.mesh
+        mesh, problem = self.generator.mesh, self.generator.problem
         # Where the mesh is not refined, neither would the steps be.
         courant = _COURANT / (self.fineness if all(mesh.whole) else 1.0)
         most = _STIFF.get(max(mesh.dimensions, 1), _STIFF_OTHERWISE)
+        if not problem.is_random or varies(problem, *(way.gap for way in problem.exits)):
+            most = _STIFF_OTHERWISE  # a kink on the move keeps implicit steps short too
         while t > end:
             first, pace = rate(t, values)
             if self.steps > _MOST_STEPS or not math.isfinite(pace):

@@ -46,6 +46,8 @@ class Rung:
     excesses: Floats  # the mean of each multiplier's constraint, from the initial state
     steps: int  # in time, or of policy iteration
     flow: Flow | None  # over an endless horizon
+    error: float  # of policy iteration
+    lost: bool  # whether paths without a discount find no exit
 
     @cached_property
     def view(self) -> PlannedView:
@@ -74,15 +76,14 @@ def solve_rung(
         Generator, problem, mesh, request.meter, policy=request.policy, sensitive=sensitive
     )
     monotone = request.settings.monotone
-    generator, flow = chain(monotone), None
+    generator, flow, error, lost = chain(monotone), None, 0.0, False
     if problem.endless:
-        inside = np.clip(mesh.x, *(guess.field if guess else mesh).grid.box.T[:, :, None])
-        start = guess.view.field(0.0, inside)[0] if guess else None
+        start = guess.view.field(0.0, mesh.x)[0] if guess else None
         precision = max(_SETTLED * request.settings.tol, 1e-11)
         rough = generator if monotone or all(mesh.whole) else chain(True)
         iteration = Iteration(rough, generator, request.starts, precision, prices.worth)
         values, flow = iteration.run(start)
-        steps = iteration.count
+        steps, error, lost = iteration.count, iteration.error, iteration.lost
         field = Field(mesh.grid, np.zeros(1), generator.on_grid(0.0, values[0])[None], monotone)
     else:
         times = saved_times(request.problem, request.settings.times, fineness)
@@ -97,7 +98,17 @@ def solve_rung(
         generator.vector(0.0, values[row], row)[mesh.number[nodes[:, 0]]] @ weights[:, 0]
         for row in range(1, len(values))
     ]
-    return Rung(request, prices, generator, field, problem.sign * np.array(excesses), steps, flow)
+    return Rung(
+        request,
+        prices,
+        generator,
+        field,
+        problem.sign * np.array(excesses),
+        steps,
+        flow,
+        error,
+        lost,
+    )
 
 
 def saved_times(problem: Problem, wanted: Floats, fineness: float) -> Floats:

@@ -28,6 +28,8 @@ _STIFFNESS = 10.0
 def first_counts(problem: Problem) -> list[int]:
     refined = sum(not (s.integer and s.bounds[1] - s.bounds[0] < 8) for s in problem.states)
     usual = _FIRST_NODES.get(refined, _FEWEST_NODES)
+    if problem.endless and refined <= 1:  # with no steps in time, a line costs next to nothing
+        usual = 4 * usual - 3
     return [max(axis.nodes or usual, 4) for axis in problem.coordinates]
 
 

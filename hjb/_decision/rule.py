@@ -7,7 +7,7 @@ import numpy as np
 from hjb._calculus import evaluator
 from hjb._compile.rows import block
 from hjb._control import feedback
-from hjb._decision.search import search, trials
+from hjb._decision.search import search
 from hjb._hamiltonian import Terms, is_controlled
 from hjb._kernels.minimise import minimise_at
 from hjb._problem import Problem
@@ -43,7 +43,7 @@ class Rule:
         self._steered = [evaluator(problem, [jump.rate, *jump.change]) for jump in self.steered]
         rows = [row for excess in conditions for row in (excess, *map(excess.diff, u))]
         self._conditions = evaluator(problem, rows) if rows else None
-        self.searched = 0  # readings of the objective so far, for those who count work
+        self.readings = self.searched = 0  # of the objective, and its values, to count work
 
     @property
     def scans(self) -> int:
@@ -76,6 +76,7 @@ class Rule:
         minimise_at(law, block(law.rows), problem.constants(t), inputs, u)
 
         def objective(tried: Floats, points: Ints) -> Floats:
+            self.readings, self.searched = self.readings + 1, self.searched + tried[0].size
             total = self._hamiltonian(t, inputs[:, points], tried)[0]
             for terms in self._steered:
                 found = terms(t, x[:, points], tried)
@@ -94,5 +95,4 @@ class Rule:
                 points = np.flatnonzero(~np.all(conditions(u, points)[:, 0] <= 0, axis=0))
             if len(points):
                 search(problem, objective, conditions if self._conditions else None, u, points)
-                self.searched += len(points) * trials(problem)
         return u

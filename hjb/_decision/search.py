@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hjb._problem import Problem
+from hjb._problem import Problem, remembered
 from hjb._types import Floats, Ints
 
 _SCAN_POINTS = {1: 17, 2: 7, 3: 5}  # along each control; 3 where there are more
@@ -13,16 +13,12 @@ _PRECISION = 1e-4  # of a cell of the scan. A smooth objective is then right to 
 _PROJECTIONS = 4  # Newton steps towards a condition's boundary; a linear one takes one
 _AT_ONCE = 1 << 16  # trials, so that the arrays stay in the cache
 _FORBIDDEN = 1e100
+_LINE = np.linspace(-0.75, 0.75, 7)
+_SMOOTH = 0.03  # of its bend: a parabola that fits so well has its vertex right to a thousandth
 
 # Both take controls of shape (controls, trials, points), and the points' numbers.
 Objective = Callable[[Floats, Ints], Floats]
 Conditions = Callable[[Floats, Ints], Floats]  # for each one: its excess, then its slopes
-
-
-def trials(problem: Problem) -> int:
-    """How often a search reads the objective at each point."""
-    offsets, _, rounds = _pattern(len(problem.u))
-    return int(_scan(problem).shape[1] + rounds * offsets.shape[1])
 
 
 def search(
@@ -42,22 +38,41 @@ def search(
         missed = _project(problem, conditions, tried, chosen) if conditions else 0.0
         values = np.nan_to_num(objective(tried, chosen), nan=np.inf, posinf=np.inf)
         values = np.where(missed > 0, _FORBIDDEN * missed, values)
-        winner, column = values.argmin(axis=0), np.arange(len(chosen))
-        return tried[:, winner, column], values[winner, column]
+        return tried[:, values.argmin(axis=0), np.arange(len(chosen))], values
 
     pieces = -(-len(points) * scan.shape[1] // _AT_ONCE)
     for chosen in np.array_split(points, max(pieces, 1)):
         everywhere = np.broadcast_to(scan[..., None], (*scan.shape, len(chosen)))
         given = np.where(np.isfinite(u[:, chosen]), u[:, chosen], scan[:, :1])
         best, least = best_of(np.concatenate([given[:, None], everywhere], axis=1), chosen)
+        least = least.min(axis=0)
         step = np.where(np.isfinite(cell), cell, 2 * abs(best) + 0.01)
         for _ in range(rounds):
-            found, value = best_of(best[:, None] + offsets[..., None] * step[:, None], chosen)
+            found, values = best_of(best[:, None] + offsets[..., None] * step[:, None], chosen)
+            value, going = values.min(axis=0), np.ones(len(chosen), bool)
+            if len(u) == 1 and not conditions:
+                vertex, going = _parabola(values, least)
+                vertex = best + vertex * step
+                going |= ((best - step < lower) | (best + step > upper))[0]
+                found, value = np.where(going, found, vertex), np.where(going, value, -np.inf)
             best, least = np.where(value < least, found, best), np.fmin(value, least)
-            step *= shrink
-        u[:, chosen] = best
+            u[:, chosen] = best
+            chosen, least = chosen[going], least[going]
+            best, step = best[:, going], shrink * step[:, going]
+            if not len(chosen):
+                break
 
 
+def _parabola(values: Floats, middle: Floats) -> tuple[Floats, np.ndarray]:
+    """The vertex of a parabola through one control's trials, and where it is not to be trusted."""
+    slope, bend = (values[3] - values[2]) / 2, (values[3] + values[2]) / 2 - middle
+    far = np.array([-3, 3])[:, None]
+    misfit = abs(values[[0, -1]] - middle - slope * far - bend * far**2).max(axis=0)
+    vertex = -slope / (2 * bend)
+    return _LINE[4] * vertex, ~((misfit < _SMOOTH * bend) & (abs(vertex) <= 3))
+
+
+@remembered
 def _scan(problem: Problem) -> Floats:
     count, lines = _SCAN_POINTS.get(len(problem.u), 3), []
     for (lower, upper), rest in zip(problem.control_bounds, problem.resting_control, strict=True):
@@ -71,7 +86,7 @@ def _scan(problem: Problem) -> Floats:
 
 def _pattern(controls: int) -> tuple[Floats, float, int]:
     """The trials round the best control, how their spacing shrinks, and how many times."""
-    line, shrink = (np.linspace(-0.75, 0.75, 7), 0.25) if controls == 1 else ([-1, 0, 1], 0.6)
+    line, shrink = (_LINE, 0.25) if controls == 1 else ([-1, 0, 1], 0.6)
     offsets = np.array([step for step in itertools.product(line, repeat=controls) if any(step)])
     return offsets.T, shrink, int(np.ceil(np.log(_PRECISION) / np.log(shrink)))
 
