@@ -54,4 +54,4 @@ def fill_further(normals: Floats, index: int, uniforms: Floats) -> None:
 def waiting_time(key: int, path: int, event: int) -> float:
     """The unit exponential that a path waits for one event of the stream `key`."""
     bits = _bits(np.int64(_bits(key, path)), event)
-    return -_log((np.int64(bits >> np.uint64(12)) + 0.5) / (1 << 52))
+    return -logarithm((np.int64(bits >> np.uint64(12)) + 0.5) / (1 << 52))
