@@ -18,12 +18,13 @@ if TYPE_CHECKING:
         plot_switching_surface,
     )
     from studies._results import Comparison, StudyResult
-    from studies._running.single import compare
+    from studies._running.single import certify, compare
     from studies._running.study import run
 
 __all__ = [
     "Comparison",
     "StudyResult",
+    "certify",
     "compare",
     "plot_costs",
     "plot_errors",
@@ -43,6 +44,7 @@ __all__ = [
 _HOMES = dict.fromkeys(__all__, "_figures") | {
     "Comparison": "_results",
     "StudyResult": "_results",
+    "certify": "_running.single",
     "compare": "_running.single",
     "run": "_running.study",
 }

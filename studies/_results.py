@@ -22,7 +22,16 @@ if TYPE_CHECKING:
 
 Z95 = 1.959964  # standard errors in half a 95% interval
 
-Standing = Literal["reference", "worse", "better", "not resolved", "identical", "uses future noise"]
+Standing = Literal[
+    "reference",
+    "worse",
+    "better",
+    "not resolved",
+    "identical",
+    "uses future noise",
+    "breaks a constraint",  # a hard one, so its cost ranks it nowhere
+    "keeps the constraints",  # which the reference does not
+]
 
 
 Materiality = Literal["safe", "wasteful", "open"]
@@ -123,6 +132,12 @@ class Score:
     pde_error: float | None = None
     # Its gap to the true optimum lies in here. Without a slack there is no upper end.
     gap_range: GapRange | None = None
+    breaks: tuple[str, ...] = ()  # the hard constraints that it does not keep
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """Sorts the best first. One that breaks a hard constraint comes after all that do not."""
+        return bool(self.breaks), self.gap
 
 
 @dataclass(frozen=True, kw_only=True)

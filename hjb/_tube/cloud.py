@@ -8,15 +8,18 @@ from hjb._schemes.finiteness import typical_controls
 from hjb._tube.flight import Flight
 from hjb._types import Floats
 
-_JITTER = 0.1  # of each state: it gives the cloud width in every direction
+_LEAST = 0.1  # of a state's usual size: one that is nearer to zero is jittered as if this large
 _LOOKED_AT = 256  # paths, for the sizes of the states
 
 
 class Cloud:
     """The states of a flight at each time, each moved a little at random."""
 
-    def __init__(self, problem: Problem, flight: Flight, count: int, bend: float) -> None:
+    def __init__(
+        self, problem: Problem, flight: Flight, count: int, bend: float, jitter: float
+    ) -> None:
         self.problem, self.flight, self.count = problem, flight, count
+        self.jitter = jitter
         self.random = np.random.default_rng(0)
         every = -(-flight.states.shape[2] // _LOOKED_AT)
         x, u = (np.moveaxis(a[..., ::every], 1, 0) for a in (flight.states, flight.controls))
@@ -28,17 +31,19 @@ class Cloud:
         taken = evaluate(problem, problem.drift, times, x, u)
         others = [evaluate(problem, problem.drift, times, x, c) for c in typical_controls(problem)]
         swing = np.fmax.reduce([abs(other - taken) for other in others], initial=0.0)
-        move = steps * (np.median(swing, axis=2) + _JITTER * np.median(abs(taken), axis=2)).T
-        least = np.minimum(_JITTER * size, self.most) * _JITTER + np.nan_to_num(move) / 2
+        move = steps * (np.median(swing, axis=2) + _LEAST * np.median(abs(taken), axis=2)).T
+        least = np.minimum(_LEAST * size, self.most) * jitter + np.nan_to_num(move) / 2
         fallback = 1e-3 * np.where(extent > 0, extent, abs(x).max() or 1.0)
         self.least = np.where(least > 0, least, fallback)
         positive = x.min(axis=(1, 2)) >= 0
-        self.widths = positive * bend * (size + self.least / _JITTER)
+        self.widths = positive * bend * (size + self.least / _LEAST)
 
     def points(self, k: int) -> Floats:
         states = self.flight.states[k]
         x = states[:, np.arange(self.count) * states.shape[1] // self.count]
-        spread = np.hypot(_JITTER * np.minimum(abs(x), self.most[:, None]), self.least[k, :, None])
+        spread = np.hypot(
+            self.jitter * np.minimum(abs(x), self.most[:, None]), self.least[k, :, None]
+        )
         x += spread * self.random.standard_normal(x.shape)
         lower, upper = self.problem.state_bounds.T[:, :, None]
         x = np.where(x < lower, 2 * lower - x, np.where(x > upper, 2 * upper - x, x))

@@ -18,7 +18,9 @@ _FLATTEST = 1e-10  # variance in any direction, as a share of each coordinate's 
 _MARGIN = 1.1  # on the farthest point's distance
 
 
-def fit(basis: Basis, widths: Floats, x: Floats, jets: Floats) -> tuple[Frame, Floats]:
+def fit(
+    basis: Basis, fading: float, widths: Floats, x: Floats, jets: Floats
+) -> tuple[Frame, Floats]:
     """Coefficients for each of `jets`: (sets, the value and then the slopes, points)."""
     states, lower = basis.raised.shape
     y = stretched(x, widths)
@@ -34,7 +36,7 @@ def fit(basis: Basis, widths: Floats, x: Floats, jets: Floats) -> tuple[Frame, F
     shape = polynomial(basis, frame, np.zeros(len(basis.parents)))
 
     # A few far points would otherwise decide the highest terms.
-    w = 1 / np.sqrt(1 + (z * z).mean(axis=0))
+    w = (1 + (z * z).mean(axis=0)) ** -fading
 
     def products(first: int) -> Floats:
         piece = slice(first, first + _PIECE)

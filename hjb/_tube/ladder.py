@@ -32,7 +32,7 @@ _PATHS = 2048
 _FLIGHT_BYTES = 2e8  # a long mesh gets fewer paths
 _POINTS_PER_TERM = 12  # of a slope's polynomial
 _MOST_DEGREE = 8
-_PATIENCE = 2  # climbs in a row that may bring nothing
+_PATIENCE = 3  # climbs in a row that may fail to raise the degree
 _USUAL_STEPS = 200  # before the paths' rates are known
 _SAFETY = 1.25
 
@@ -125,14 +125,14 @@ class TubeLadder(Ladder):
         return work.memory(self.request.problem, self._steps, rung, self._paths)
 
     def _next_rungs(self) -> list[Rung]:
-        """A higher degree; or, if that has just failed, the same on more points."""
+        """A higher degree; if that fails, the same more cautiously; then only more points."""
         best = self._best.rung if self._best else opening.RUNGS[0]
-        again = self._failures > 0 or best.degree == _MOST_DEGREE
-        degree = best.degree + (not again)
+        stay = self._failures == _PATIENCE - 1 or best.degree == _MOST_DEGREE
+        degree, cautious = best.degree + (not stay), best.cautious != (self._failures == 1)
         least = _POINTS_PER_TERM * term_count(len(self.request.problem.x), degree - 1)
-        points = max(least, _PATHS, min(best.points * (1 + 2 * again), 16 * _PATHS))
+        points = max(least, _PATHS, 3 * best.points if stay else best.points)
         bends = sorted(_BENDS, key=lambda bend: best.degree > 2 and bend != best.bend)
-        return [Rung(degree, points, bend) for bend in bends]
+        return [Rung(degree, points, bend, cautious) for bend in bends[: 1 if stay else None]]
 
     def _open(self) -> None:
         request, problem = self.request, _on_its_states(self.request.problem)
@@ -177,7 +177,8 @@ class TubeLadder(Ladder):
                     best = new
         gained, doubt = gain(old.flight, best.flight)
         closer = abs(best.missed).max() < abs(old.missed).max() / 2
-        self._failures = 0 if gained > doubt or closer else self._failures + 1
+        higher = best.rung.degree > old.rung.degree
+        self._failures = 0 if higher and (gained > doubt or closer) else self._failures + 1
         if best is not old:
             self._gained = abs(gained) / 2 + doubt  # a degree removes two thirds, or more
             self._best = self._flown(best.rung, best.field)

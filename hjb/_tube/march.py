@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -22,6 +23,9 @@ from hjb._tube.step import Blocks, Step, block_rows, retrace
 from hjb._types import Floats, Ints
 from hjb._value.fitted import Fitted
 
+# Each as usual, and for a cautious rung.
+_JITTER = (0.1, 0.25)  # of each state: it gives the cloud width in every direction
+_FADING = (0.5, 2.0)  # how fast a point's weight falls with its distance
 _KEPT_PATHS = 64
 _FEWEST_SOUND = 0.5  # of the points; the model may be undefined at the others
 
@@ -31,18 +35,21 @@ class Rung:
     degree: int
     points: int
     bend: float  # coordinates are logarithmic above this share of a state's size; 0 for never
+    cautious: bool = False  # a wider cloud whose far points count less: stabler, and less exact
 
 
 def march(problem: Problem, flight: Flight, rung: Rung, tick: Callable[[float], None]) -> Fitted:
     times, states = flight.times, len(problem.x)
-    basis, cloud = basis_of(states, rung.degree), Cloud(problem, flight, rung.points, rung.bend)
+    basis, cloud = (
+        basis_of(states, rung.degree),
+        Cloud(problem, flight, rung.points, rung.bend, _JITTER[rung.cautious]),
+    )
+    fitted = partial(fit, basis, _FADING[rung.cautious])
     rule, code = feedback(problem, terms(problem, problem.x)), compiled_steps(problem)
     x = cloud.points(len(times) - 1)
     ending = [problem.terminal, *(problem.terminal.diff(state) for state in problem.x)]
     jet = evaluate(problem, ending, times[-1], x)
-    frame, (marched, stored) = fit(
-        basis, cloud.widths[-1], *_sound(x, np.array([jet, jet]), times[-1])
-    )
+    frame, (marched, stored) = fitted(cloud.widths[-1], *_sound(x, np.array([jet, jet]), times[-1]))
     frames, coefficients = [frame], [stored]
     rows = block_rows(
         states, input_rows(problem), rule.law, polynomial(basis, frame, marched, rule.pairs)
@@ -70,9 +77,7 @@ def march(problem: Problem, flight: Flight, rung: Rung, tick: Callable[[float], 
         # What is marched on lacks half a step of noise. This step's stands in for it.
         jet, shaken = out[states : 2 * states + 1], out[2 * states + 1 :]
         jets = np.array([jet, jet + shaken * (lengths[k] / 2 / noisy)])
-        frame, (marched, stored) = fit(
-            basis, cloud.widths[k], *_sound(out[:states], jets, times[k])
-        )
+        frame, (marched, stored) = fitted(cloud.widths[k], *_sound(out[:states], jets, times[k]))
         frames.append(frame)
         coefficients.append(stored)
         tick(1 - k / len(times))

@@ -41,7 +41,9 @@ class Slack:
 def hindsight_times(problem: Problem, policy: Policy) -> Floats:
     """The simulation's own mesh. Raises `NoSlack` if tosses on it cannot stand for the noise."""
     if problem.extras:
-        raise NoSlack(f"the slack does not cover a problem with {', '.join(problem.extras)}")
+        raise NoSlack(
+            f"the search with hindsight does not cover a problem with {', '.join(problem.extras)}"
+        )
     mesh = choose_mesh(problem, {"hjb": policy}, None)
     if mesh.stiff:
         raise NoSlack("the noise is too strong for a few paths to stand for all")

@@ -172,8 +172,9 @@ def _outcome(value: float, error: float, lower: float, upper: float) -> Outcome:
 def _best_policy(claim: ClaimTable, comparison: Comparison) -> tuple[str, str, Outcome]:
     scores = comparison.scores
     names = claim.among or [name for name in scores if name != PATHWISE]
-    best, *others = sorted({*names, str(claim.best)}, key=lambda name: (scores[name].gap, name))
+    best, *others = sorted({*names, str(claim.best)}, key=lambda name: (scores[name].rank, name))
     reach = scores[best].gap + scores[best].gap_error
+    others = [name for name in others if scores[best].breaks or not scores[name].breaks]
     tied = [name for name in others if scores[name].gap - scores[name].gap_error <= reach]
     ours = " or ".join(scores[name].label for name in (best, *tied))
     if claim.best not in (best, *tied):

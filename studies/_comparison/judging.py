@@ -13,6 +13,7 @@ from hjb._internal.solving import Judgement
 from proxy._internal import MOST_PATHS, Hindsight, NoSlack, hindsight_times
 from studies._settings import Settings
 
+OFF = "the setting slack is off"
 _SHARE_OF_GAP, _SHARE_OF_COST = 0.05, 1e-6  # a slack under either is small enough
 _HARMLESS_LOSS = 1e-10  # of the cost, to the proxy: rounding and the sweep's own error
 _JUDGING_PATHS = 48
@@ -24,7 +25,7 @@ _JUDGING, _REPORTING = 1, 2
 def slack_of(value: ValueFunction, policies: Mapping[str, Policy], settings: Settings) -> float:
     """With its sampling error. Raises `NoSlack`, with the reason, if there is none."""
     if not settings.slack:
-        raise NoSlack("the setting slack is off")
+        raise NoSlack(OFF)
     times = hindsight_times(value.full_problem, value.policy())
     others = [policy for name, policy in policies.items() if name != "hjb"]
     slack = Hindsight(value, times, (settings.seed, _REPORTING), MOST_PATHS).slack(others).most

@@ -1,16 +1,24 @@
 """A scenario's policies on the full model, over shared noise."""
 
+import math
+from functools import partial
 from typing import TYPE_CHECKING
 
 from hjb import evaluate
 from hjb._internal.common import Caveat, Progress
 from hjb._internal.paths import Map
 from studies._comparison.policies import build
-from studies._comparison.solving import Solved
+from studies._comparison.scores import error_of
+from studies._comparison.solving import Solved, aims_at_gap
 from studies._results import Scenario
 
 if TYPE_CHECKING:
     import xarray
+
+_SETTLED = 0.1  # a gap's error, as a share of it
+_NEGLIGIBLE = 1e-6  # of the cost
+_MOST_FINER = 4  # times the paths or the steps, at one go
+_MOST_WORK = 2.5e8  # steps of one state or motion along one path: some twenty core-seconds
 
 
 def sample(
@@ -20,17 +28,39 @@ def sample(
     settings = scenario.settings
     if settings.work == "optimum":
         return None
-    evaluation = evaluate(
-        scenario.model.problem,
-        build(scenario, solved.optimum, solved.value_functions),
-        paths=settings.paths,
-        seed=settings.seed,
-        steps=settings.path_steps,
-        progress=progress,
-        map=map,
-    )
+    problem = scenario.model.problem
+    policies = build(scenario, solved.optimum, solved.value_functions)
+    run = partial(evaluate, problem, policies, seed=settings.seed, progress=progress, map=map)
+    evaluation = run(paths=settings.paths, steps=settings.path_steps)
+    settling = "proxy" in policies and "hjb" in policies and problem.is_random
+    if settling and aims_at_gap(settings, solved.value_functions["hjb"].problem):
+        while finer := _finer(evaluation, scenario):
+            evaluation = run(paths=finer[0], steps=finer[1])
     evaluation.attrs["warnings"] = list(map(_in_study_terms, evaluation.attrs["warnings"]))
     return evaluation
+
+
+def _finer(evaluation: "xarray.Dataset", scenario: Scenario) -> tuple[int, int] | None:
+    """The paths and steps that would settle the proxy's gap, if it needs them and they are cheap."""
+    settings, problem = scenario.settings, scenario.model.problem
+    found = evaluation.sel(policy="proxy")
+    row = {str(name): float(value) for name, value in found.items() if not value.ndim}
+    paths, steps = evaluation.attrs["paths"], evaluation.attrs["steps"]
+    gap, error = abs(row["gap"]), error_of(row, "gap")
+    if (
+        not (error > _SETTLED * gap and gap + error > _NEGLIGIBLE * abs(row["cost"]))
+        or problem.extras
+    ):
+        return None
+    each = evaluation.sizes["policy"] * (len(problem.x) + len(problem.noise))
+    room, wanted = _MOST_WORK / (paths * steps * each), error / (_SETTLED * gap + 1e-300)
+    if abs(row["gap_bias"]) > error / 2:
+        factor = min(math.ceil(1.2 * wanted), _MOST_FINER, math.floor(room))
+        return (paths, steps * factor) if factor > 1 and not settings.path_steps else None
+    factor = math.ceil(1.2 * wanted**2)
+    return (
+        (paths * factor, steps) if factor <= min(room, _MOST_FINER) and not settings.paths else None
+    )
 
 
 def _in_study_terms(warning: Caveat) -> Caveat:

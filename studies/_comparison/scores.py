@@ -36,6 +36,8 @@ def score_all(
         name: _score(label_of(scenario, name), row, rows[0], solved.pde_costs.get(name))
         for name, row in zip(names, rows, strict=True)
     }
+    if "breaks" in evaluation:
+        scores = _with_breaches(scores, scenario, evaluation)
     slack = slack_in(scores, solved)
     scores = {name: replace(s, gap_range=_range(s, scores, slack)) for name, s in scores.items()}
     if solved.foresight is not None:
@@ -43,15 +45,41 @@ def score_all(
     return scores
 
 
+def _with_breaches(
+    scores: dict[str, Score], scenario: Scenario, evaluation: "xarray.Dataset"
+) -> dict[str, Score]:
+    binding = [c.name for c in scenario.model.problem.constraints if c.price is None]
+    found: dict[str, Score] = {}
+    for name, score in scores.items():
+        flags = evaluation["breaks"].sel(policy=name)
+        breaks, standing = tuple(c for c in binding if flags.sel(constraint=c)), score.standing
+        if found and breaks:
+            standing = "breaks a constraint"
+        elif found and next(iter(found.values())).breaks:
+            standing = "keeps the constraints"
+        found[name] = replace(score, breaks=breaks, standing=standing)
+    return found
+
+
 def slack_in(scores: dict[str, Score], solved: Solved) -> float | None:
-    """The search with hindsight is local. A policy that is seen to gain more overrules it."""
+    """From hindsight or, where that cannot serve, from an exact solution's own value and error.
+
+    Either can be too small. A policy that is seen to gain more overrules it.
+    """
+    slack = solved.slack
+    if slack is None and solved.value_bounds_gap:
+        ours, solution = scores["hjb"], solved.solutions["hjb"]
+        errors = solution.error_estimate + ours.cost_error
+        slack = abs(ours.cost - solution.value) + errors
     gains = [score.gap_error - score.gap for score in scores.values() if score.standing == "better"]
-    return None if solved.slack is None else max([solved.slack, *gains])
+    return None if slack is None else max([slack, *gains])
 
 
-def _range(score: Score, scores: dict[str, Score], slack: float | None) -> GapRange:
+def _range(score: Score, scores: dict[str, Score], slack: float | None) -> GapRange | None:
     """The optimum is no worse than any policy, and no better than `hjb` by more than the slack."""
-    floor = min(other.gap + other.gap_error for other in scores.values())
+    if score.breaks:
+        return None
+    floor = min(other.gap + other.gap_error for other in scores.values() if not other.breaks)
     low = max(score.gap - score.gap_error - floor, 0.0)
     return GapRange(low, None if slack is None else max(score.gap + score.gap_error + slack, low))
 
@@ -68,8 +96,9 @@ def materiality(scenario: Scenario, scores: dict[str, Score]) -> Materiality | N
 def _score(
     label: str, row: dict[str, float], reference: dict[str, float], pde: tuple[float, float] | None
 ) -> Score:
-    gap, gap_error = row["gap"], _error(row, "gap")
     first, scale = row is reference, abs(reference["cost"])
+    gap, gap_error = row["gap"], error_of(row, "gap")
+    gap_error += reference.get("cut_off", 0.0) + row.get("cut_off", 0.0) if gap else 0.0
     standing: Standing
     if first or gap == gap_error == 0:
         standing = "reference" if first else "identical"
@@ -77,13 +106,13 @@ def _score(
         gap_error = max(gap_error, _ROUNDING * scale)
         standing = "worse" if gap > gap_error else "better" if gap < -gap_error else "not resolved"
     relative = gap / scale if scale else math.nan
-    spread = gap_error + abs(relative) * _error(reference, "cost")
+    spread = gap_error + abs(relative) * error_of(reference, "cost")
     return Score(
         label=label,
         cost=row["cost"],
         cost_se=row["cost_se"],
         cost_bias=row["cost_bias"],
-        cost_error=_error(row, "cost"),
+        cost_error=error_of(row, "cost") + row.get("cut_off", 0.0),
         gap=gap,
         gap_se=row["gap_se"],
         gap_bias=row["gap_bias"],
@@ -96,7 +125,7 @@ def _score(
     )
 
 
-def _error(row: dict[str, float], name: str) -> float:
+def error_of(row: dict[str, float], name: str) -> float:
     """The bias is itself estimated from paths, so its own standard error counts too."""
     se, bias, bias_se = (row[f"{name}_{part}"] for part in ("se", "bias", "bias_se"))
     if math.isnan(bias + bias_se):  # the simulation warns of this
@@ -122,7 +151,7 @@ def split_gap(scores: dict[str, Score], solutions: dict[str, Solution]) -> GapSp
     """For a ladder: how much of the proxy's gap is certain, and what the rest could be."""
     if len(solutions) < 2 or "proxy" not in scores:
         return None
-    best = min(solutions, key=lambda name: scores[name].gap)
+    best = min(solutions, key=lambda name: scores[name].rank)
     top = max(solutions.values(), key=lambda solution: (solution.exact, len(solution.nodes)))
     gap = scores["proxy"].gap - scores[best].gap
     # Both gaps are measured from `hjb`; the sum of their errors bounds that of the difference.

@@ -12,7 +12,7 @@ from hjb._internal.paths import Paths, constant_policy
 from hjb._internal.solving import checked_settings, solve_with
 from proxy._internal import NoSlack, sweep_along_noise
 from reduced_models import Model
-from studies._comparison.judging import GapJudge, slack_of
+from studies._comparison.judging import OFF, GapJudge, slack_of
 from studies._comparison.policies import build
 from studies._input.policies import PATHWISE, needs_optimum, rungs
 from studies._numbers import with_error
@@ -36,9 +36,14 @@ class Solved:
     foresight: Paths | None = None
     pde_costs: dict[str, tuple[float, float]] = field(default_factory=dict)  # with their errors
     slack: float | None = None
-    no_slack: str = ""  # why there is none
+    no_slack: str = ""  # why hindsight gives none
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def value_bounds_gap(self) -> bool:
+        """Whether the solution's value can stand in for hindsight: a reduction's cannot."""
+        return "hjb" in self.solutions and self.solutions["hjb"].exact and self.no_slack != OFF
 
 
 def solve_scenario(scenario: Scenario, progress: Progress = silent) -> Solved:
@@ -54,6 +59,7 @@ def solve_scenario(scenario: Scenario, progress: Progress = silent) -> Solved:
         solved.solutions[name] = _summary(value, reduction, scenario.model.is_exact(reduction))
         prefix = "" if name == "hjb" else f"{name}: "
         solved.warnings += [prefix + warning for warning in value.diagnostics.warnings]
+    solved.warnings += solved.optimum.warnings if solved.optimum else []
     policies = build(scenario, solved.optimum, solved.value_functions)
     for name, policy in (policies | {"none": constant_policy(problem)}).items():
         solved.noiseless[name] = noiseless_path(problem, policy)
@@ -101,7 +107,7 @@ def solve_model(
     )
     if optimum:
         options["rivals"] = [optimum.open_loop_policy()]
-        if for_gap and settings.slack and not (settings.tol or problem.file.solver.tol or nodes):
+        if for_gap and settings.slack and aims_at_gap(settings, problem):
             options["judge"] = GapJudge.of(optimum, settings.seed)
     try:
         return solve_with(problem, wishes, **options)
@@ -113,6 +119,11 @@ def solve_model(
         except (ComputationError, InputError):  # the ranking needs an optimum
             raise error from None
         raise TooLarge(f"{error}\n\n{advice}", error.needed) from None
+
+
+def aims_at_gap(settings: Settings, solved: hjb.Problem) -> bool:
+    """Whether the gap decides how far to refine, because the user has not."""
+    return not (settings.tol or solved.file.solver.tol or settings.nodes)
 
 
 def solve_policy(
@@ -151,12 +162,20 @@ def _solve_together(scenario: Scenario, solved: Solved, progress: Progress) -> N
     if optimum is None:
         optimum = proxy.solve(problem, guess=guess, progress=progress)
         solved.notes.append("The sweep converged only when started from the HJB path.")
-    elif problem.sign * (optimum.value - path.cost[-1, 0]) > _SUSPECT * abs(optimum.value):
+    elif _is_beaten(optimum, path):
         better = _restart(optimum, guess, solved, progress)
         if better is not optimum and value.problem.signals.keys() - problem.signals.keys():
             value = _solve_rung(scenario, "hjb", better, progress)  # its closure used the old one
         optimum = better
     solved.optimum, solved.value_functions["hjb"] = optimum, value
+
+
+def _is_beaten(optimum: proxy.Optimum, path: Paths) -> bool:
+    """A path that is cut short, or free to break a constraint, is cheap for other reasons."""
+    problem = optimum.problem
+    if problem.endless or "constraints" in problem.extras:
+        return False
+    return problem.sign * (optimum.value - path.cost[-1, 0]) > _SUSPECT * abs(optimum.value)
 
 
 def _restart(first: proxy.Optimum, guess: Any, solved: Solved, progress: Progress) -> proxy.Optimum:

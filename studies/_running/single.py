@@ -5,13 +5,13 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import reduced_models
-from hjb import InputError, Problem
+from hjb import ComputationError, InputError, Problem
 from hjb._internal.common import Progress, excerpt, located, silent
 from hjb._internal.reading import validate
 from reduced_models import Model
 from studies._input.schema import StudyFile
 from studies._input.study_file import Study, make_scenario
-from studies._results import Comparison
+from studies._results import Comparison, GapRange
 from studies._running.study import run_study
 from studies._settings import PolicyTable, Settings
 
@@ -45,6 +45,24 @@ def compare(
     keys["set"] = validate(Settings, keys).set | values
     study = single_study(model, validate(Settings, keys), policies or {})
     return run_study(study, out=out, progress=progress)[study.name]
+
+
+def certify(
+    model: ModelSource, policy: Callable[..., Any] | Mapping[str, str | float], /, **options: Any
+) -> GapRange:
+    """How far a policy from elsewhere is from optimal, at least and at most, in the cost's units.
+
+    `high` is None where there is no upper bound. The options are those of `compare`.
+    """
+    name = "certified"
+    settings = {"policies": ["proxy", name]} | dict(options.pop("settings", None) or {})
+    score = compare(model, policies={name: policy}, settings=settings, **options).scores[name]
+    if score.gap_range is None:
+        raise ComputationError(
+            f"the policy breaks the hard constraint {score.breaks[0]!r}, so it has no gap to the "
+            "optimum. Give the constraint a price."
+        )
+    return score.gap_range
 
 
 def single_study(

@@ -1,6 +1,7 @@
 """How far from optimal a policy is, in per cent, and whether that matters."""
 
 import math
+import re
 
 from studies._comparison.scores import materiality
 from studies._numbers import number, percent
@@ -39,15 +40,14 @@ def on_size(scenario: Scenario, scores: dict[str, Score], no_slack: str, noun: s
     return f"The proxy wastes {size}, so whether it is under {limit} is open.{why}"
 
 
-def on_slack(scores: dict[str, Score], noun: str) -> str:
-    span, cost = scores["hjb"].gap_range, scores["hjb"].cost
-    assert span
-    assert span.high is not None
-    share = f" ({percent(span.high / abs(cost), math.ceil)} of the {noun})" if cost else ""
+def on_slack(slack: float, cost: float, no_hindsight: str, noun: str) -> str:
+    share = f" ({percent(slack / abs(cost), math.ceil)} of the {noun})" if cost else ""
+    source = "a local search with hindsight, started from our policy and from the others"
+    if no_hindsight:
+        source = f"the solution's own value and error estimate, because {no_hindsight}"
     return (
-        f"The slack is {number(span.high, 2)}{share}, its sampling error included: no policy "
-        "should beat ours by more. It comes from a local search with hindsight, started from our "
-        "policy and from the others, and is no proof."
+        f"The slack is {number(slack, 2)}{share}, its sampling error included: no policy should "
+        f"beat ours by more. It comes from {source}, and is no proof."
     )
 
 
@@ -59,7 +59,8 @@ def on_study(compared: list[Comparison]) -> str:
     counts = {
         f"the proxy wastes more than {limit} in {{}}": _count(compared, "wasteful"),
         f"the proxy is safe, wasting under {limit}, in {{}}": _count(compared, "safe"),
-        "that is open in {}": _count(compared, "open"),
+        f"whether it wastes more than {limit} is open in {{}}": _count(compared, "open"),
+        "it breaks a hard constraint in {}": sum(bool(c.scores["proxy"].breaks) for c in compared),
         f"the HJB policy loses in {{}}, a {'reduction' if reduced else 'grid'} error": sum(
             map(_loses, compared)
         ),
@@ -67,8 +68,7 @@ def on_study(compared: list[Comparison]) -> str:
     parts = [
         text.format(n if n < len(compared) else "every one") for text, n in counts.items() if n
     ]
-    if parts[0].startswith("that"):
-        parts[0] = parts[0].replace("that", f"whether the proxy wastes more than {limit}")
+    parts[0] = re.sub(r"\bit\b", "the proxy", parts[0], count=1)
     text = f"Of {len(compared)} scenarios, {'; '.join(parts)}."
     worst = max(compared, key=_least_share)
     if _least_share(worst) > 0:
@@ -86,4 +86,5 @@ def _loses(comparison: Comparison) -> bool:
 
 
 def _least_share(comparison: Comparison) -> float:
-    return comparison.gap_range["proxy"].low / (abs(comparison.scores["hjb"].cost) + 1e-300)
+    span = comparison.scores["proxy"].gap_range
+    return span.low / (abs(comparison.scores["hjb"].cost) + 1e-300) if span else 0.0

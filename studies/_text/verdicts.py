@@ -28,19 +28,37 @@ def verdict(scenario: Scenario, solved: Solved, scores: dict[str, Score]) -> str
         value = with_error(solved.optimum.value, solved.optimum.error_estimate)
         return f"Without noise the optimal {noun} is {value}."
     if "hjb" in ranked and "proxy" in ranked:
+        if ranked["hjb"].breaks or ranked["proxy"].breaks:
+            return _on_breaches(ranked, noun)
         size = on_size(scenario, ranked, solved.no_slack, noun)
         return f"{size} {_on_proxy(ranked, solved.solutions['hjb'], noun)}"
-    best, *others = sorted(ranked.values(), key=lambda score: score.gap)
+    best, *others = sorted(ranked.values(), key=lambda score: score.rank)
     value = with_error(best.cost, best.cost_error)
     if not others:
         return f"The expected {noun} of {best.label!r} is {value}."
+    others = [score for score in others if best.breaks or not score.breaks]
+    tried = "that keep the constraints" if len(others) + 1 < len(ranked) else "tried"
     tied = [repr(s.label) for s in others if s.gap - best.gap <= s.gap_error + best.gap_error]
     doubt = f", but its lead over {', '.join(tied)} is not resolved" if tied else ""
-    return f"Of the policies tried, {best.label!r} has the best expected {noun}, {value}{doubt}."
+    return f"Of the policies {tried}, {best.label!r} has the best expected {noun}, {value}{doubt}."
 
 
 def _noun(scenario: Scenario) -> str:
     return "reward" if scenario.model.problem.maximize else "cost"
+
+
+def _on_breaches(scores: dict[str, Score], noun: str) -> str:
+    ours, proxy = (", ".join(map(repr, scores[name].breaks)) for name in ("hjb", "proxy"))
+    if not ours:
+        return (
+            f"The proxy breaks the hard constraint {proxy}, which the HJB policy keeps. So it ranks "
+            f"lower, whatever its {noun}."
+        )
+    other = f"The proxy breaks {proxy} too" if proxy else "The proxy does not, and so ranks higher"
+    return (
+        f"The HJB policy breaks the hard constraint {ours} in simulation. {other}. Give the "
+        "constraint a price, or take more path_steps."
+    )
 
 
 def _solver(solution: Solution) -> str:
@@ -99,8 +117,8 @@ def notes(
         ]
     if "hjb" in scores:
         found += _on_other_losses(scores, solved.solutions, _noun(scenario))
-        if solved.slack is not None:
-            found.append(on_slack(scores, _noun(scenario)))
+        if (span := scores["hjb"].gap_range) and span.high is not None:
+            found.append(on_slack(span.high, scores["hjb"].cost, solved.no_slack, _noun(scenario)))
         found += filter(None, [solved.solutions["hjb"].choice])
         found.append(_on_agreement(solved.solutions["hjb"], scores["hjb"], _noun(scenario)))
     if split:
@@ -174,7 +192,7 @@ def _on_strong_noise(scenario: Scenario, solved: Solved, evaluation: "xarray.Dat
     """Say so when the mean describes no typical path, because a few paths carry it."""
     first = evaluation.isel(policy=0)
     mean, levels = float(first["plain_cost"]), first["level"].values
-    if not scenario.model.problem.noise or mean <= 0:
+    if not scenario.model.problem.is_random or mean <= 0:
         return []
     carried = (1 - levels) * first["tail_cost"].values / mean
     median = float(np.interp(0.5, levels, first["cost_quantiles"].values))

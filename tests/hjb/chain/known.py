@@ -202,7 +202,10 @@ def sir_tables(population, infected, horizon=15):
         "horizon": horizon,
         "infected": ["I"],
         "parameters": {"N": population},
-        "states": {"S": count | {"initial": population - infected}, "I": count | {"initial": infected}},
+        "states": {
+            "S": count | {"initial": population - infected},
+            "I": count | {"initial": infected},
+        },
         "jumps": {
             "infection": {"rate": "2*(1 - u)*S*I/N", "change": {"S": -1, "I": 1}},
             "recovery": {"rate": "I", "change": {"I": -1}},
