@@ -41,7 +41,7 @@ def sample(
 
 
 def _finer(evaluation: "xarray.Dataset", scenario: Scenario) -> tuple[int, int] | None:
-    """The paths and steps that would settle the proxy's gap, if it needs them and they are cheap."""
+    """The paths and steps that would settle the proxy's gap, if it needs more and they are few."""
     settings, problem = scenario.settings, scenario.model.problem
     found = evaluation.sel(policy="proxy")
     row = {str(name): float(value) for name, value in found.items() if not value.ndim}

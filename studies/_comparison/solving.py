@@ -43,7 +43,7 @@ class Solved:
     @property
     def value_bounds_gap(self) -> bool:
         """Whether the solution's value can stand in for hindsight: a reduction's cannot."""
-        return "hjb" in self.solutions and self.solutions["hjb"].exact and self.no_slack != OFF
+        return self.no_slack not in ("", OFF) and self.solutions["hjb"].exact
 
 
 def solve_scenario(scenario: Scenario, progress: Progress = silent) -> Solved:

@@ -51,8 +51,8 @@ def _on_breaches(scores: dict[str, Score], noun: str) -> str:
     ours, proxy = (", ".join(map(repr, scores[name].breaks)) for name in ("hjb", "proxy"))
     if not ours:
         return (
-            f"The proxy breaks the hard constraint {proxy}, which the HJB policy keeps. So it ranks "
-            f"lower, whatever its {noun}."
+            f"The proxy breaks the hard constraint {proxy}, which the HJB policy keeps. So it "
+            f"ranks lower, whatever its {noun}."
         )
     other = f"The proxy breaks {proxy} too" if proxy else "The proxy does not, and so ranks higher"
     return (

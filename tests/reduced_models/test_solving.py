@@ -62,7 +62,7 @@ def test_education_switches_off_when_the_optimum_does():
 
 @pytest.mark.slow
 def test_dengue_in_four_states_keeps_the_seven_state_optimum():
-    problem, optimum, value = solved("dengue")
+    problem, optimum, value = solved("dengue", "4d")
     assert len(value.axes) == 4
     assert value.initial_value == pytest.approx(DENGUE, rel=1e-5)
     assert abs(value.initial_value - optimum.value) <= value.error_estimate

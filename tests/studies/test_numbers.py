@@ -1,10 +1,11 @@
+import math
 import re
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from studies._numbers import number, share, with_error
+from studies._numbers import number, percent, share, with_error
 
 
 @pytest.mark.parametrize(
@@ -40,3 +41,16 @@ def test_rough_figures():
         "0", "0.25", "4,120", "2.71e5", "5e-6",
     ]  # fmt: skip
     assert [share(x) for x in (0.042, 0.002, 2.4e-7)] == ["4.2%", "0.2%", "2.4e-7"]
+
+
+def test_the_ends_of_a_range_are_rounded_outward():
+    assert [percent(0.012345, way) for way in (math.floor, math.ceil)] == ["1.2%", "1.3%"]
+    assert percent(2.3e-7) == "0.000023%"
+    assert percent(1e-15, math.ceil) == "0.00000001%"
+    assert percent(1e-3) == "0.1%"
+
+
+def test_costs_that_are_rounded_alike_keep_their_order():
+    lower = with_error(79_999_700, 30_000, finest=9_200)
+    higher = with_error(79_999_812, 9_200, finest=9_200)
+    assert (lower, higher) == ("(7.99997 ± 0.00300)e7", "(7.99998 ± 0.00092)e7")

@@ -38,7 +38,8 @@ def test_costs_and_gaps_hold_the_exact_ones_in_their_intervals(compared):
     for name, gap in (("proxy", BLIND_GAP), ("none", RESTING_COST - VALUE)):
         assert abs(scores[name].gap - gap) <= 2 * scores[name].gap_error < 0.15 * gap
         assert scores[name].standing == "worse"
-    assert compared.verdict.startswith("The proxy is worse than the HJB policy by 0.01")
+    assert compared.verdict.startswith("The proxy wastes 1.9% to 2% of the cost")
+    assert "The proxy is worse than the HJB policy by 0.01" in compared.verdict
 
 
 def test_a_users_policies_are_scored_however_they_are_given(compared):

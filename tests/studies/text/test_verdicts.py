@@ -14,7 +14,7 @@ from studies._text.verdicts import verdict
 def judge(regulator):
     scenario = load_study(regulator).scenarios["base"]
 
-    def judged(gap, se, bias=0.0, bias_se=0.0, exact=True):
+    def judged(gap, se, bias=0.0, bias_se=0.0, exact=True, slack=None):
         gaps = {"gap": gap, "gap_se": se, "gap_bias": bias, "gap_bias_se": bias_se}
         columns = {name: [0.0, value] for name, value in gaps.items()}
         columns |= {name.replace("gap", "cost"): [0.1, 0.1] for name in gaps} | {"cost": [100, 100]}
@@ -25,6 +25,7 @@ def judge(regulator):
         )
         blank = dict.fromkeys(Solution.__annotations__)
         solved = Solved(solutions={"hjb": Solution(**blank | {"reduction": "r", "exact": exact})})
+        solved.slack = slack
         scores = score_all(scenario, solved, evaluation)
         return scores["proxy"], verdict(scenario, solved, scores)
 
@@ -55,3 +56,22 @@ def test_a_relative_gap_is_as_unsure_as_the_gap_and_the_references_cost(judge):
     score, _ = judge(gap=40.0, se=10.0)
     reference_error = 1.96 * 0.1 * 2**0.5 + 0.1
     assert score.relative_gap_error == pytest.approx((19.6 + 0.4 * reference_error) / 100, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("gap", "slack", "span", "opening"),
+    [
+        (0.05, 0.02, (0.04, 0.08), "The proxy is safe: it wastes at most 0.08% of the cost"),
+        (0.05, 0.05, (0.04, 0.11), "The proxy wastes 0.04% to 0.11% of the cost, so whether"),
+        (0.12, 0.02, (0.11, 0.15), "The proxy wastes 0.11% to 0.15% of the cost, above"),
+        (0.12, None, (0.11, None), "The proxy wastes at least 0.11% of the cost, above"),
+        (0.05, None, (0.04, None), "The proxy wastes at least 0.04% of the cost, so whether"),
+        (0.12, 500.0, (0.11, 500.13), "The proxy wastes at least 0.11% of the cost, above"),
+        # The proxy is seen to beat ours by more than the slack, so the slack was too small.
+        (-0.05, 0.001, (0.0, 0.02), "The proxy is safe: it wastes at most 0.02% of the cost"),
+    ],
+)
+def test_the_verdict_sets_the_whole_range_beside_the_threshold(judge, gap, slack, span, opening):
+    score, sentence = judge(gap=gap, se=0.0, bias=0.01, slack=slack)
+    assert score.gap_range == pytest.approx(span)
+    assert sentence.startswith(opening)

@@ -1,0 +1,87 @@
+"""The range of the true gap, and the choice of scheme that it steers."""
+
+import json
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import reduced_models
+import studies
+
+LITERATURE = Path(__file__).parents[2] / "cases" / "literature"
+ANSWERS = json.loads((LITERATURE / "answers.json").read_text())
+SVIR_GAPS = {"open_loop": 5.5e-6, "proxy": 1.29e-5, "none": 4.84e-4}  # by collocation
+PROXY_GAP = 0.25 * (0.5 - np.log(np.cosh(1)))  # of the regulator
+
+
+def holds(span, gap, rounding=0.0):
+    return span.low <= gap * (1 + rounding) and gap * (1 - rounding) <= span.high
+
+
+@pytest.mark.parametrize("nodes", [None, 4])
+def test_the_range_holds_svirs_gaps_even_on_a_grid_far_too_coarse(nodes):
+    settings = {"nodes": nodes, "monotone": bool(nodes)}
+    found = studies.compare("svir", sigma=0.45, settings=settings, paths=4_000)
+    assert all(holds(found.gap_range[name], gap, 0.01) for name, gap in SVIR_GAPS.items())
+    assert (found.slack < 0.1 * SVIR_GAPS["proxy"]) == (nodes is None)
+
+
+def test_the_threshold_decides_what_matters(regulator):
+    strict, lenient = (
+        studies.compare(regulator, paths=2_000, settings={"threshold": t}) for t in (0.01, "5%")
+    )
+    assert holds(strict.gap_range["proxy"], PROXY_GAP)
+    assert (strict.materiality, lenient.materiality) == ("wasteful", "safe")
+    assert "under the threshold of 5%" in lenient.verdict
+
+
+def test_without_a_slack_the_gap_is_only_at_least_so_much(regulator):
+    found = studies.compare(regulator, paths=2_000, settings={"slack": False})
+    assert found.slack is found.gap_range["proxy"].high is None
+    assert "at least" in found.verdict
+    assert "because the setting slack is off" in found.verdict
+
+
+def test_a_policy_from_elsewhere_is_certified(regulator):
+    # Doing nothing costs 1 + sigma² / 2.
+    gap = 1.125 - np.tanh(1) - 0.25 * np.log(np.cosh(1))
+    low, high = studies.certify(regulator, lambda t, x: 0 * x, paths=4_000)
+    assert 0.98 * gap < low <= gap <= high < 1.02 * gap
+
+
+def test_a_policy_that_breaks_a_hard_constraint_is_not_ranked_by_its_cost():
+    found = studies.compare(LITERATURE.parent / "features" / "wall.toml", tol=0.02)
+    idle = found.scores["none"]
+    assert idle.gap < 0
+    assert (idle.standing, idle.breaks, idle.gap_range) == ("breaks a constraint", ("wall",), None)
+    assert found.scores["hjb"].breaks == ()
+    assert "does not cover a problem with constraints" in " ".join(found.notes)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ANSWERS)
+def test_a_model_from_the_literature_is_answered_unasked(name):
+    found, known = studies.compare(LITERATURE / f"{name}.toml"), ANSWERS[name]
+    score = found.scores["proxy"]
+    assert score.gap >= 0.97 * known["gap_reached"] - 3 * known["gap_se"]
+    assert score.gap_error < 0.1 * score.gap
+    assert found.slack < 0.1 * score.gap
+    assert found.scores["open_loop"].standing == "worse"
+
+
+@pytest.mark.slow
+def test_media_needs_only_its_equations():
+    document = tomllib.loads((reduced_models._model.SHIPPED / "media.toml").read_text())
+    for hint in ("solver", "reductions", "default_reduction"):
+        del document[hint]
+    found = studies.compare(document, C1=2e6, epsilon=1e-6)
+    assert found.scores["proxy"].relative_gap == pytest.approx(1.04e-3, rel=0.03)  # on the grid
+
+
+@pytest.mark.slow
+def test_dengue_in_all_seven_states_does_not_lose_to_the_proxy():
+    found = studies.compare("dengue")
+    assert len(found.value_function.problem.states) == 7
+    assert found.scores["proxy"].standing != "better"
