@@ -20,7 +20,7 @@ def remainder_orders(cost, slope, size):
 @pytest.mark.parametrize("name", reduced_models.names())
 def test_the_compiled_gradient_in_the_control(name):
     problem = reduced_models.load(name).problem
-    mesh = Mesh(problem, compile_problem(problem, problem.drift), first_times(problem, 200))
+    mesh = Mesh(problem, compile_problem(problem, problem.mean_drift), first_times(problem, 200))
     base, direction = np.random.default_rng(0).uniform(0.2, 0.6, (2, 200, len(problem.u)))
     mesh.sweep(base, 1e-7, 0)
     slope = mesh.work.gradient @ direction.ravel()
@@ -41,7 +41,7 @@ def test_the_printed_adjoint_equations_give_the_gradient_in_the_initial_state(na
 
     def forward(start, **options):
         def rates(t, y):
-            return evaluate(problem, [*problem.drift, problem.running], t, y[:-1], u)
+            return evaluate(problem, [*problem.mean_drift, problem.running], t, y[:-1], u)
 
         return solve_ivp(rates, period, [*start, 0.0], **accuracy, **options)
 
