@@ -143,24 +143,52 @@ def pontryagin(source: str, settings: Settings, out: Path | None, as_json: bool)
         from studies._files import datasets
 
         datasets.write(optimum.to_xarray(), out, problem)
-    control = _by_name(problem, optimum.controls[:, 0])
+    terminal.warn(optimum.warnings)
     if as_json:
-        keys = ("value", "error_estimate", "converged", "iterations")
-        arcs = {name: [arc._asdict() for arc in each] for name, each in optimum.arcs.items()}
-        record = {key: getattr(optimum, key) for key in keys}
-        terminal.print_json(record | {"control": control, "arcs": arcs})
-        return
-    rows = [
-        [
-            name,
-            f"{control[name]:.6g}",
-            "; ".join(f"{k} from {a:.4g} to {b:.4g}" for a, b, k in arcs),
-        ]
-        for name, arcs in optimum.arcs.items()
-    ]
+        terminal.print_json(_optimum_record(problem, optimum))
+    else:
+        terminal.print_blocks(heading(problem.name, settings.set), _on_optimum(problem, optimum))
+
+
+def _optimum_record(problem: Problem, optimum: proxy.Optimum) -> dict[str, Any]:
+    keys = ["value", "error_estimate", "converged", "iterations"]
+    keys += ["shadow_prices", "shadow_price_errors", "exit"]
+    steady = optimum.steady_state
+    return {key: getattr(optimum, key) for key in keys} | {
+        "control": _by_name(problem, optimum.controls[:, 0]),
+        "arcs": {name: [arc._asdict() for arc in each] for name, each in optimum.arcs.items()},
+        "exit_time": float(optimum.times[-1]) if optimum.exit else None,
+        "steady_state": None
+        if steady is None
+        else dict(zip(problem.state_names, steady.tolist(), strict=True)),
+        "warnings": optimum.warnings,
+    }
+
+
+def _on_optimum(problem: Problem, optimum: proxy.Optimum) -> list[Block]:
+    record = _optimum_record(problem, optimum)
     blocks: list[Block] = [
         f"Without noise the optimum is {with_error(optimum.value, optimum.error_estimate)}"
         f", after {counted(optimum.iterations, 'sweep')}."
+    ]
+    if optimum.exit:
+        blocks.append(f"It takes the exit {optimum.exit!r} at t = {record['exit_time']:.5g}.")
+    if steady := record["steady_state"]:
+        place = ", ".join(f"{name} = {x:.4g}" for name, x in steady.items())
+        blocks.append(f"It settles at {place} (no error estimate).")
+    if optimum.shadow_prices:
+        rows = [
+            [name, with_error(price, optimum.shadow_price_errors[name])]
+            for name, price in optimum.shadow_prices.items()
+        ]
+        blocks.append(TextTable(["constraint", "gain from one more unit of room"], rows))
+    rows = [
+        [
+            name,
+            f"{record['control'][name]:.6g}",
+            "; ".join(f"{k} from {a:.4g} to {b:.4g}" for a, b, k in arcs),
+        ]
+        for name, arcs in optimum.arcs.items()
     ]
     if rows:
         blocks += [
@@ -168,7 +196,7 @@ def pontryagin(source: str, settings: Settings, out: Path | None, as_json: bool)
             "Controls and times have no error estimate of their own. A sweep can find an optimum "
             "that is only local: `hjb compare` checks it against the HJB equation.",
         ]
-    terminal.print_blocks(heading(problem.name, settings.set), blocks)
+    return blocks
 
 
 def show(source: str, settings: Settings, latex: bool, as_json: bool) -> None:

@@ -5,6 +5,7 @@ import math
 import os
 import subprocess
 import sys
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -62,6 +63,14 @@ def test_pontryagin(command, regulator):
     assert record["converged"] is True
     assert record["iterations"] > 0
     assert "0.76159" in command("pontryagin", regulator, "--out", "optimum.nc").out
+
+
+def test_pontryagin_prices_a_constraint(command):
+    """Bryson and Denham's wall at l, with a free end: J = 2/(9 l), so room is worth 2/(9 l²)."""
+    wall = Path(__file__).parents[2] / "cases/features/wall.toml"
+    record = command("pontryagin", wall, "--json", "--out", "optimum.nc").json
+    assert record["shadow_prices"] == {"wall": pytest.approx(18, rel=1e-3)}
+    assert (record["exit"], record["steady_state"], record["warnings"]) == (None, None, [])
 
 
 def test_compare(command, regulator):
