@@ -69,9 +69,10 @@ def _contents(dataset: Any, name: str) -> tuple[Problem, Field | Fitted, Diagnos
     check_fits(slices.slice_bytes(count, math.prod(shape)) + 8 * count, shape)
     times, *nodes = (np.asarray(dataset[name][:], dtype=float) for name in dimensions)
     for dimension, size, line in zip(dimensions, [count, *shape], [times, *nodes], strict=True):
-        if line.shape != (size,) or size < 2 or not np.all(np.diff(line) > 0):
+        fewest = 1 if line is times and problem.endless else 2
+        if line.shape != (size,) or size < fewest or not np.all(np.diff(line) > 0):
             raise ValueError(f"{dimension} does not increase")
-    if times[0] != 0 or times[-1] != problem.horizon:
+    if times[0] != 0 or times[-1] != (0 if problem.endless else problem.horizon):
         raise ValueError("its times do not span the horizon")
     orders = tuple(int(order) for order in np.atleast_1d(dataset.interpolation_orders))
     if len(orders) != len(nodes) or not all(1 <= order <= 5 for order in orders):
@@ -79,5 +80,10 @@ def _contents(dataset: Any, name: str) -> tuple[Problem, Field | Fitted, Diagnos
     dataset["value"].set_auto_maskandscale(False)
     stored = slices.StoredSlices(dataset["value"], name)
     values = stored.load() if 8 * count * math.prod(shape) <= slices.IN_MEMORY else stored
-    field = Field(Grid(tuple(nodes), orders), times, values, diagnostics.monotone)
+    feasible = None
+    if problem.extras and "feasible" in dataset.variables:
+        feasible = np.asarray(dataset["feasible"][:], bool).reshape(count, math.prod(shape))
+    grid = Grid(tuple(nodes), orders)
+    corners = [float(time) for time in json.loads(getattr(dataset, "corner_times", "[]"))]
+    field = Field(grid, times, values, diagnostics.monotone, corners, feasible)
     return problem, field, diagnostics

@@ -9,7 +9,6 @@ import hjb
 from hjb import InputError
 from hjb._internal.common import Floats, excerpt, located
 from hjb._internal.reading import parse_number
-from hjb._internal.values import export as exported
 from studies._cli import parsing, terminal
 from studies._files import datasets
 
@@ -25,7 +24,7 @@ def export(source: Path, over: list[str], at: list[str], out: Path, as_json: boo
     value = hjb.open_value_function(source)
     if out.exists() and out.samefile(source.expanduser()):
         raise InputError(f"--out: {out} is the file to read. Give another name.")
-    dataset = exported(value, lines, fixed)
+    dataset = value.export(lines, fixed)
     points, covered = dataset["value"].size, int(dataset["value"].count())
     if not covered:
         spans = ", ".join(f"{n} from {x[0]:.4g} to {x[-1]:.4g}" for n, x in value.axes.items())
