@@ -1,5 +1,4 @@
 """Value functions and their files."""
 
-from hjb._value.export import export
 from hjb._value.labels import described
 from hjb._value.opening import NETCDF_LOCK, created, opened

@@ -54,13 +54,13 @@ def _text(flag: str, metavar: str, text: str) -> tuple[Any, None]:
 # What `solve` and `compare` share, by the key of `Settings` that each sets: its type and default.
 _SOLVER_OPTIONS = {
     "reduction": _text("--reduction", "R", "One of the model's reductions; full is all states."),
-    "scheme": _text("--scheme", "NAME", "Use this scheme, such as fd, sl or tube."),
+    "scheme": _text("--scheme", "NAME", "Use this scheme: fd, sl, tube or chain."),
     "nodes": _text("--nodes", "N[,N...]", "Fix the grid: nodes on every axis, or on each."),
     "tol": (Tol, None),
     "steps": _text("--steps", "N", "Time steps of the HJB solver."),
     "monotone": (
-        Annotated[bool, _option("--monotone", None, "Use the low-order monotone scheme alone.")],
-        False,
+        Annotated[bool | None, _option("--monotone", None, "Use the low-order monotone scheme.")],
+        None,
     ),
     "budget": _text("--budget", "X", "Allow refinement X times the usual work."),
 }
@@ -179,6 +179,13 @@ def compare(
         _option("--policy", "CONTROL=EXPR", "Add a policy of your own. Repeat for each control."),
     ] = None,
     pde: Annotated[bool, _option("--pde", None, "Also cost each policy by its PDE.")] = False,
+    threshold: Annotated[
+        str | None,
+        _option("--threshold", "SHARE", "A proxy that wastes less is safe (default 0.1%)."),
+    ] = None,
+    no_slack: Annotated[
+        bool, _option("--no-slack", None, "Do not bound the gaps from above.")
+    ] = False,
     path_steps: Annotated[str | None, _option("--path-steps", "N", "Time steps of a path.")] = None,
     solver: dict[str, Any],
     out: Annotated[
@@ -189,8 +196,9 @@ def compare(
     """Run hjb, proxy, open_loop and none over the same noise."""
     from studies._cli import parsing, study_commands
 
-    sampling = {"paths": paths, "seed": seed, "path_steps": path_steps, "pde_costs": pde}
-    settings = parsing.settings(values, solver | sampling)
+    sampling = {"paths": paths, "seed": seed, "path_steps": path_steps, "pde_costs": pde or None}
+    judging = {"threshold": threshold, "slack": False if no_slack else None}
+    settings = parsing.settings(values, solver | sampling | judging)
     study_commands.compare(model, settings, policy or [], out, as_json)
 
 

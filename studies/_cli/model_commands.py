@@ -50,7 +50,8 @@ def solve(
     reduction = "full" if policy else settings.reduction or model.default_reduction
     if as_json:
         del first["state"]
-        terminal.print_json(first | {"points": others, "reduction": reduction} | facts)
+        how = {"points": others, "reduction": reduction, "method": value.diagnostics.method}
+        terminal.print_json(first | how | facts)
     else:
         blocks = [_points_table([first, *others]), *_on_solve(model, value, reduction)]
         terminal.print_blocks(heading(model.problem.name, settings.set), blocks)
@@ -111,6 +112,8 @@ def _points_table(reports: list[dict[str, Any]]) -> TextTable:
             with_error(report["value"], report["error_estimate"]),
             *(f"{control:.6g}" for control in report["control"].values()),
         ]
+        if np.isfinite(report["value"])
+        else [setting(report["state"]), "infeasible"]
         for report in reports
     ]
     return TextTable(["at t = 0", "value", *reports[0]["control"]], rows)
@@ -119,9 +122,12 @@ def _points_table(reports: list[dict[str, Any]]) -> TextTable:
 def _on_solve(model: Model, value: hjb.ValueFunction, reduction: str) -> list[Block]:
     facts = value.diagnostics
     blocks: list[Block] = [
-        f"Scheme {facts.scheme} on {' × '.join(map(str, facts.nodes))} nodes and "
-        f"{counted(facts.steps, 'step')}: {facts.seconds['solve']:.1f} s, and "
-        f"{facts.seconds['compile']:.1f} s to compile. Refinement stopped: {facts.stopped}."
+        facts.choice or f"Solved by {facts.method}.",
+        f"It took {facts.seconds['solve']:.1f} s, and {facts.seconds['compile']:.1f} s to compile.",
+    ]
+    blocks += [
+        f"One more unit of room in {name!r} would gain about {price:.4g} (no error estimate)."
+        for name, price in facts.multipliers.items()
     ]
     if model.problem.controls:
         blocks.append("Controls have no error estimate of their own.")

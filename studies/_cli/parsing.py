@@ -59,7 +59,7 @@ def point(text: str) -> dict[str, float]:
 
 
 def settings(values: list[str] | None, keys: dict[str, Any]) -> Settings:
-    given = {key: value for key, value in keys.items() if value is not None and value is not False}
+    given = {key: value for key, value in keys.items() if value is not None}
     if "nodes" in given:
         given["nodes"] = re.split(r"\s*[,x×]\s*", given["nodes"].strip())
     given["set"] = numbers("--set", values or [])

@@ -10,7 +10,7 @@ from hjb._internal.common import Expr, Floats, excerpt, unknown
 from hjb._internal.paths import BATCH, Paths
 from hjb._internal.reading import normalise, parse
 from hjb._internal.symbols import evaluate
-from studies._results import Comparison, StudyResult
+from studies._results import Comparison, Solution, StudyResult
 
 Names = str | Sequence[str] | None
 
@@ -91,6 +91,10 @@ def ranked(comparison: Comparison) -> list[str]:
 def has_scale(comparisons: list[Comparison]) -> bool:
     """Whether gaps and errors can be shares of the reference's cost: it may be zero."""
     return all(c.scores[ranked(c)[0]].cost != 0 for c in comparisons)
+
+
+def resolution(solution: Solution) -> str:
+    return "tube" if solution.scheme == "tube" else "×".join(map(str, solution.nodes))
 
 
 def end_time(comparison: Comparison) -> float:

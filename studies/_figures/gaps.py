@@ -9,16 +9,19 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 from matplotlib.ticker import FixedLocator, NullLocator
 
 from hjb._internal.common import unknown
 from studies._figures import labels, style
-from studies._figures.data import Names, chosen, has_scale, listed, ranked
+from studies._figures.data import Names, chosen, has_scale, listed, ranked, resolution
 from studies._figures.keys import checked
 from studies._figures.style import Panels, Result, Target
 from studies._results import Comparison
 
 _ROW_HEIGHT = 0.19  # inches
+_ARROW: dict[str, Any] = {"ha": "center", "va": "center_baseline"}
+_FARTHEST = 30  # times the widest gap; an upper bound beyond that would squeeze the rest away
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class _Row:
     value: float = math.nan
     error: float = math.nan
     remark: str = ""
+    span: tuple[float, float] | None = None  # of the gap to the optimum; it may end at infinity
 
     @property
     def resolved(self) -> bool:
@@ -60,6 +64,8 @@ def plot_gaps(
     for comparison in comparisons:
         if len(comparisons) > 1 and not one_policy:
             rows.append(_Row(labels.scenario(comparison, 90)))
+        if comparison.slack is not None and not wanted and not one_policy:
+            shown[comparison].insert(0, "hjb")
         for name in shown[comparison]:
             label = (
                 labels.scenario(comparison, 60) if one_policy else labels.policy(name, [comparison])
@@ -68,7 +74,12 @@ def plot_gaps(
     sheet = Panels(ax, 1, height=_ROW_HEIGHT * len(rows) + 0.5)
     whose = f" of {labels.policy(names[0], comparisons)}" if one_policy else ""
     sheet.axes[0].set_xlabel(_gap_label(comparisons, whose, relative))
-    sheet.legend(_draw_rows(sheet.axes[0], rows, percent=relative))
+    entries = _draw_rows(sheet.axes[0], rows, percent=relative)
+    limits = {c.scenario.settings.threshold for c in comparisons if c.materiality}
+    if relative and len(limits) == 1 and (limit := limits.pop()) < sheet.axes[0].get_xlim()[1]:
+        line = sheet.axes[0].axvline(limit, color=style.GREY, linewidth=0.7, linestyle=":")
+        entries[f"threshold, {labels.share(limit)}"] = line
+    sheet.legend(entries)
     return sheet.figure
 
 
@@ -84,7 +95,7 @@ def plot_ladder(result: Result, *, ax: Target = None, scenarios: Names = None) -
     for panel, comparison in zip(sheet.axes, comparisons, strict=True):
         rows = []
         for name, solution in sorted(comparison.solutions.items(), key=lambda s: len(s[1].nodes)):
-            label = f"{labels.plain(solution.reduction)} ({'×'.join(map(str, solution.nodes))})"
+            label = f"{labels.plain(solution.reduction)} ({resolution(solution)})"
             rows.append(_gap_row(comparison, name, label, colours[name], relative))
         if "proxy" in comparison.scores:
             label = labels.policy("proxy", [comparison])
@@ -99,9 +110,18 @@ def plot_ladder(result: Result, *, ax: Target = None, scenarios: Names = None) -
 def _gap_row(comparison: Comparison, name: str, label: str, colour: str, relative: bool) -> _Row:
     score = comparison.scores[name]
     remark = score.standing if score.standing in ("reference", "identical") else ""
+    span, scale = (
+        score.gap_range,
+        abs(comparison.scores[ranked(comparison)[0]].cost) if relative else 1,
+    )
+    ends = None
+    if span:
+        ends = span.low / scale, math.inf if span.high is None else span.high / scale
+        if remark == "reference" and span.high is not None:
+            remark = f"slack {labels.bound(ends[1]) if relative else labels.number(ends[1], 2)}"
     if relative:
-        return _Row(label, colour, score.relative_gap, score.relative_gap_error, remark)
-    return _Row(label, colour, score.gap, score.gap_error, remark)
+        return _Row(label, colour, score.relative_gap, score.relative_gap_error, remark, ends)
+    return _Row(label, colour, score.gap, score.gap_error, remark, ends)
 
 
 def _gap_label(comparisons: list[Comparison], whose: str, relative: bool) -> str:
@@ -123,6 +143,11 @@ def _draw_rows(ax: Axes, rows: list[_Row], percent: bool) -> dict[str, Artist]:
             box = {"facecolor": "white", "edgecolor": "none", "pad": 1.5}
             ax.text(0, index, row.label, transform=beside, va="center", bbox=box)
             continue
+        if row.span:
+            low, high, edge = *row.span, ax.get_xlim()[1]
+            ax.barh(index, min(high, edge) - low, 0.62, low, color=style.lighter(row.colour, 0.72))
+            if high > edge:
+                ax.annotate("▸", (1, index), xycoords=beside, color=row.colour, **_ARROW)
         ends = [row.value - row.error, row.value + row.error]
         ax.plot(ends, [index, index], color=row.colour, marker="|", markersize=5, linewidth=1.1)
         ax.plot(row.value, index, **_marker(row.colour, row.resolved or bool(row.remark)))
@@ -139,6 +164,10 @@ def _draw_rows(ax: Axes, rows: list[_Row], percent: bool) -> dict[str, Artist]:
             [], [], color=style.INK, marker="o", markersize=4.5
         )
     }
+    if any(row.span for row in rows):
+        entries["range of the gap to the true optimum"] = Patch(
+            color=style.lighter(style.GREY, 0.6)
+        )
     if any(not (row.resolved or row.remark) for row in places.values()):
         entries["not resolved from zero"] = Line2D([], [], **_marker(style.INK, False))
     return entries
@@ -154,6 +183,8 @@ def _scale(ax: Axes, rows: list[_Row]) -> None:
     sizes = [size for row in rows if (size := max(abs(row.value), row.error)) > 0]
     low = min([0, *(row.value - row.error for row in rows)])
     high = max([0, *(row.value + row.error for row in rows)])
+    tops = [row.span[1] for row in rows if row.span and 0 < row.span[1] <= _FARTHEST * high]
+    high = max([high, *tops])
     if not sizes or max(sizes) < 50 * min(sizes):
         margin = 0.04 * (high - low) or 1.0
         ax.set_xlim(low - margin, high + margin)

@@ -172,7 +172,8 @@ KINDS = {
         _GAPS,
         _check_gaps,
         "How much worse each policy is than the reference, over the same noise. "
-        "A gap whose interval holds zero is not resolved.",
+        "A gap whose interval holds zero is not resolved. A pale band, where there is one, holds "
+        "the gap to the true optimum; an arrow means that it goes on, or has no upper end.",
     ),
     "costs": Kind(
         plot_costs,
@@ -213,7 +214,8 @@ KINDS = {
         plot_regimes,
         _GRID,
         _check_regimes,
-        "The relative gap in each scenario, with half its 95% interval and its time-step bias.",
+        "The relative gap in each scenario: the range that holds the gap to the true optimum or, "
+        "where there is no upper bound, the gap to the reference with its error.",
     ),
     "ladder": Kind(
         plot_ladder,

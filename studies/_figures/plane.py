@@ -172,7 +172,7 @@ class Plane:
             ax.add_patch(Rectangle((0, 0), 1, 1, transform=ax.transAxes, zorder=-1, **_OUTSIDE))
 
     def outside_key(self, values: Floats) -> dict[str, Artist]:
-        return {"outside the grid": Patch(**_OUTSIDE)} if np.isnan(values).any() else {}
+        return {"outside the solution": Patch(**_OUTSIDE)} if np.isnan(values).any() else {}
 
     def label(self, ax: Axes, width: int = 36) -> None:
         scales = ["log" if name in self.logged else "linear" for name in (self.x, self.y)]

@@ -19,7 +19,8 @@ from studies._figures import labels, style
 from studies._figures.data import Names, chosen, ranked
 from studies._figures.keys import checked
 from studies._figures.style import Panels, Result, Target
-from studies._results import Scenario, Score
+from studies._results import Comparison, Scenario, Score
+from studies._text.sizes import range_in_words
 
 _MOST_WRITTEN = 8  # columns whose cells are wide enough for a number
 _DECADES = 5  # of colour; any more, and a negligible gap would look alarming
@@ -60,8 +61,10 @@ def plot_regimes(
     sheet = Panels(ax, 1, height=min(0.55 * len(up) + 0.8, 5.0))
     panel, scale = sheet.axes[0], _colour_scale(list(cells.values()))
     written = len(across) <= _MOST_WRITTEN and len(up) <= 12
-    for (at_x, at_y), score in cells.items():
-        _cell(panel, across.index(at_x), up.index(at_y), score, scale, written)
+    ranges = [_range(c, policy) for c in comparisons]
+    for ((at_x, at_y), score), words in zip(cells.items(), ranges, strict=True):
+        text = (words or _estimate(score)) * written
+        _cell(panel, across.index(at_x), up.index(at_y), score, scale, text)
     sides = (panel.xaxis, x, x_label, across), (panel.yaxis, y, y_label, up)
     for axis, name, words, values in sides:
         stride = math.ceil(len(values) / 10)
@@ -79,9 +82,15 @@ def plot_regimes(
     bar.set_label(f"gap of {ours} to {reference} (share of its {labels.objective(first.problem)})")
     labels.log_ticks(bar.ax.yaxis, 8)
     bar.ax.yaxis.set_major_formatter(lambda value, _: labels.share(value))
-    sheet.legend(
-        _key({s.standing for s in cells.values()}, ours, reference, bool(first.solutions), written)
-    )
+    remarks = {
+        "ranges hold the gap to the true optimum": any(ranges),
+        "± 95% interval and time-step bias": not all(ranges),
+    }
+    entries: dict[str, Artist] = {
+        words: Patch(visible=False) for words, used in remarks.items() if used and written
+    }
+    standings = {score.standing for score in cells.values()}
+    sheet.legend(entries | _key(standings, ours, reference, bool(first.solutions)))
     return sheet.figure
 
 
@@ -114,29 +123,34 @@ def _colour_scale(scores: list[Score]) -> ScalarMappable:
     return ScalarMappable(norm, LinearSegmentedColormap.from_list("gap", colours))
 
 
-def _cell(
-    ax: Axes, column: int, row: int, score: Score, scale: ScalarMappable, written: bool
-) -> None:
+def _range(comparison: Comparison, policy: str) -> str:
+    """The gap to the optimum, rounded outward; nothing if it has no useful upper end."""
+    span, cost = comparison.scores[policy].gap_range, comparison.scores[ranked(comparison)[0]].cost
+    if not span or span.high is None or not span.high < max(abs(cost), 10 * span.low):
+        return ""
+    return range_in_words(span, cost).replace("at most", "≤").replace(" to ", "\nto ")
+
+
+def _estimate(score: Score) -> str:
     gap, error = score.relative_gap, score.relative_gap_error
-    look = _BETTER if score.standing == "better" else _HATCHED
-    ink, text = style.INK, labels.stacked_share(gap, error)
+    if score.standing in ("worse", "better"):
+        return labels.stacked_share(gap, error)
+    return "0" if score.standing == "identical" else f"< {labels.bound(abs(gap) + error)}"
+
+
+def _cell(ax: Axes, column: int, row: int, score: Score, scale: ScalarMappable, text: str) -> None:
+    look, ink = _BETTER if score.standing == "better" else _HATCHED, style.INK
     if score.standing == "worse":
-        look = {"facecolor": scale.to_rgba(np.array(gap)), "linewidth": 0}
+        look = {"facecolor": scale.to_rgba(np.array(score.relative_gap)), "linewidth": 0}
         ink = "white" if np.mean(look["facecolor"][:3]) < 0.45 else style.INK
-    elif score.standing != "better":
-        text = "0" if score.standing == "identical" else f"< {labels.bound(abs(gap) + error)}"
     ax.add_patch(Rectangle((column - 0.485, row - 0.48), 0.97, 0.96, **look))
-    if written:
+    if text:
         box = {"facecolor": look["facecolor"], "edgecolor": "none", "pad": 1.2}
         ax.text(column, row, text, ha="center", va="center", color=ink, fontsize=7, bbox=box)
 
 
-def _key(
-    standings: set, ours: str, reference: str, solved: bool, written: bool
-) -> dict[str, Artist]:
+def _key(standings: set, ours: str, reference: str, solved: bool) -> dict[str, Artist]:
     entries: dict[str, Artist] = {}
-    if written:
-        entries["± 95% interval and time-step bias"] = Patch(visible=False)
     if standings - {"worse", "better"}:
         entries["not resolved from zero; its size is below the bound"] = Patch(**_HATCHED)
     if "better" in standings:

@@ -7,10 +7,12 @@ from collections.abc import Iterable
 from dataclasses import asdict
 from pathlib import Path
 
+import numpy as np
 import xarray
 
 import hjb
 from proxy import Optimum
+from studies._comparison.scores import score_all, slack_in
 from studies._comparison.solving import Solved
 from studies._files import datasets
 from studies._files.folder import OutputFolder, digest, safe_names
@@ -24,7 +26,7 @@ Finished = tuple[Solved, xarray.Dataset | None]
 
 
 def keep(folder: OutputFolder, key: str, scenario: Scenario, finished: Finished) -> None:
-    solved, evaluation = finished
+    solved = finished[0]
     problem, place = scenario.model.problem, folder.new_scratch(key)
     if scenario.settings.keep_values:
         for name, value in zip(
@@ -33,7 +35,7 @@ def keep(folder: OutputFolder, key: str, scenario: Scenario, finished: Finished)
             value.to_netcdf(place / name)
     contents = {
         "optimum.nc": solved.optimum.to_xarray() if solved.optimum else None,
-        "evaluation.nc": evaluation,
+        "evaluation.nc": _with_ranges(scenario, finished),
         "noiseless.nc": datasets.from_paths(problem, solved.noiseless, "Paths without noise"),
     }
     if solved.foresight:
@@ -58,6 +60,27 @@ def keep(folder: OutputFolder, key: str, scenario: Scenario, finished: Finished)
     shutil.rmtree(folder.checkpoints / key, ignore_errors=True)
     folder.checkpoints.mkdir(exist_ok=True)
     place.rename(folder.checkpoints / key)
+
+
+def _with_ranges(scenario: Scenario, finished: Finished) -> xarray.Dataset | None:
+    """The evaluation, with the bounds on each policy's gap to the optimum. NaN is no bound."""
+    solved, evaluation = finished
+    if evaluation is None or "hjb" not in solved.solutions:
+        return evaluation
+    scores = score_all(scenario, solved, evaluation)
+    ranges = [scores[str(name)].gap_range or (None, None) for name in evaluation["policy"].values]
+    return evaluation.assign(
+        gap_range=(
+            ("policy", "end"),
+            np.array(ranges, float),
+            {"long_name": "the least and the most that the gap to the true optimum can be"},
+        ),
+        slack=(
+            (),
+            np.array(slack_in(scores, solved), float),
+            {"long_name": "the most by which any policy could beat hjb, with its sampling error"},
+        ),
+    )
 
 
 def load(folder: OutputFolder, key: str, scenario: Scenario) -> Finished | None:
@@ -109,5 +132,7 @@ def _read(place: Path, scenario: Scenario) -> Finished:
         solved.optimum = Optimum.from_xarray(scenario.model.problem, dataset)
     if "pathwise.nc" in record["files"]:
         solved.foresight = datasets.to_paths(datasets.read(place / "pathwise.nc"))["pathwise"]
-    sampled = "evaluation.nc" in record["files"]
-    return solved, datasets.read(place / "evaluation.nc") if sampled else None
+    if "evaluation.nc" not in record["files"]:
+        return solved, None
+    evaluation = datasets.read(place / "evaluation.nc")
+    return solved, evaluation.drop_vars(["gap_range", "slack"], errors="ignore")

@@ -27,6 +27,9 @@ def comparison_record(comparison: Comparison) -> dict[str, Any]:
         "verdict": comparison.verdict,
         "value": solution.value if solution else None,
         "error_estimate": solution.error_estimate if solution else None,
+        "slack": comparison.slack,
+        "materiality": comparison.materiality,
+        "threshold": comparison.scenario.settings.threshold,
         "optimum": optimum and {"value": optimum.value, "error_estimate": optimum.error_estimate},
         "policies": {name: asdict(score) for name, score in comparison.scores.items()},
         "solutions": {name: asdict(each) for name, each in comparison.solutions.items()},
@@ -81,6 +84,10 @@ def _heading(comparison: Comparison) -> dict[str, Any]:
 
 def _score_rows(comparison: Comparison) -> list[dict[str, Any]]:
     rows = [{"policy": name} | asdict(score) for name, score in comparison.scores.items()]
+    for row in rows:
+        row["gap_range.low"], row["gap_range.high"] = row.pop("gap_range") or (None, None)
+        row["slack"] = comparison.slack
+        row["materiality"] = comparison.materiality if row["policy"] == "proxy" else None
     if not rows and comparison.optimum:
         value, error = comparison.optimum.value, comparison.optimum.error_estimate
         rows = [{"policy": "optimum", "cost": value, "cost_error": error, "standing": "no noise"}]

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.ticker import LogLocator, MaxNLocator
 
-from studies._figures.data import listed
+from studies._figures.data import listed, resolution
 from studies._figures.rule import Rule
 from studies._figures.slices import sliced
 from studies._numbers import number, setting, size, with_error
@@ -75,16 +75,14 @@ def solves(comparisons: list[Comparison]) -> TextTable:
             c.label,
             solution.reduction,
             with_error(solution.value, solution.error_estimate),
-            solution.scheme,
-            "×".join(map(str, solution.nodes)),
-            f"{solution.steps:,}",
-            number(solution.residual, 2),
+            solution.method,
+            "" if np.isnan(solution.residual) else number(solution.residual, 2),
             solution.stopped,
         ]
         for c in comparisons
         for solution in c.solutions.values()
     ]
-    headings = ["scenario", "reduction", "value", "scheme", "nodes", "steps", "residual", "stopped"]
+    headings = ["scenario", "reduction", "value", "method", "residual", "stopped"]
     return TextTable(headings, rows)
 
 
@@ -110,12 +108,12 @@ def ladder(comparison: Comparison) -> TextTable:
                 with_error(solution.value, solution.error_estimate),
                 with_error(score.cost, score.cost_error),
                 "reference" if score.standing == "reference" else gap,
-                "×".join(map(str, solution.nodes)),
+                resolution(solution),
                 number(solution.seconds["solve"], 2),
                 size(solution.memory),
             ]
         )
-    headings = ["reduction", "value", "simulated", "gap to hjb", "nodes", "seconds", "memory"]
+    headings = ["reduction", "value", "simulated", "gap to hjb", "grid", "seconds", "memory"]
     return TextTable(headings, rows)
 
 

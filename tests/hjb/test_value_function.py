@@ -146,6 +146,36 @@ def test_every_format_version_opens(version):
     assert value.policy()(0.0, np.array([[1.0]])) == pytest.approx(-np.tanh(1), abs=1e-4)
 
 
+def test_counts_and_the_feasible_set_are_stored_and_reload_alike(make_problem, tmp_path):
+    """Nothing stops births, so only a population with no births to come can keep under the cap."""
+    problem = make_problem(
+        {name: {"initial": 1, "bounds": [0, 3], "integer": True} for name in ("eggs", "birds")},
+        running="birds + u^2",
+        horizon=np.inf,
+        controls={"u": [0, 1]},
+        discount=0.5,
+        jumps={
+            "hatch": {"rate": "eggs*min(3 - birds, 1)", "change": {"eggs": -1, "birds": 1}},
+            "cull": {"rate": "u*birds", "change": {"birds": -1}},
+        },
+        constraints={"room": {"always": "birds <= 2"}},
+    )
+    value = hjb.solve(problem)
+    value.to_netcdf(tmp_path / "value.nc")
+    data, again = (
+        read(tmp_path / "value.nc") for read in (xarray.load_dataset, hjb.open_value_function)
+    )
+    xarray.testing.assert_identical(data, value.to_xarray())
+    assert (data.format_version, data["birds"].dtype, data["elapsed"].size) == (2, np.int64, 1)
+    assert (data["feasible"] == (data["eggs"] + data["birds"] <= 2)).all()
+    assert (data["control_u"].notnull() == data["feasible"]).all()
+    points = np.array([[0, 1, 2, 2], [2, 1, 0, 1]])
+    for query in ("value", "control"):
+        assert np.array_equal(getattr(again, query)(7, points), getattr(value, query)(7, points))
+    exported = again.export({"birds": [0, 1, 2, 3]})
+    assert exported["value"].notnull().values.tolist() == [[True, True, False, False]]
+
+
 def test_a_failed_write_leaves_the_earlier_file_whole(regulator, stored, monkeypatch):
     def interrupted(*arguments):
         raise KeyboardInterrupt
