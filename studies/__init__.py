@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from studies._figures import (
         plot_costs,
         plot_errors,
+        plot_exits,
         plot_gaps,
         plot_gradient,
         plot_ladder,
@@ -28,6 +29,7 @@ __all__ = [
     "compare",
     "plot_costs",
     "plot_errors",
+    "plot_exits",
     "plot_gaps",
     "plot_gradient",
     "plot_ladder",

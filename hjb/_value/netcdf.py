@@ -51,7 +51,7 @@ def _coordinates(problem: Problem, field: Field) -> dict[str, Labelled]:
     labels = [described("time since the start", problem.file.time_units)]
     labels += [with_formula(problem, axis, axis.value) for axis in problem.coordinates]
     whole = [state.symbol for state in problem.states if state.integer]
-    nodes = [
+    nodes: list[np.ndarray] = [
         line.astype(np.int64) if axis.value in whole else line
         for axis, line in zip(problem.coordinates, field.grid.nodes, strict=True)
     ]

@@ -2,6 +2,7 @@
 
 from studies._figures.costs import plot_costs
 from studies._figures.errors import plot_errors
+from studies._figures.exits import plot_exits
 from studies._figures.gaps import plot_gaps, plot_ladder
 from studies._figures.gradient import plot_gradient
 from studies._figures.kinds import check_figure
@@ -15,6 +16,7 @@ __all__ = [
     "check_figure",
     "plot_costs",
     "plot_errors",
+    "plot_exits",
     "plot_gaps",
     "plot_gradient",
     "plot_ladder",

@@ -1,5 +1,6 @@
 """Picking out of a result what a figure shows."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -15,6 +16,7 @@ from studies._results import Comparison, Solution, StudyResult
 Names = str | Sequence[str] | None
 
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
+_NEARLY_ALL = 0.95  # of the exits, or of the discounted time
 NOISELESS = ("optimum", "uncontrolled")  # sources of time courses that are not policies
 
 
@@ -37,6 +39,11 @@ class Course:
         with np.errstate(invalid="ignore"):
             mean = np.sum(samples, axis=1, where=known) / counts
         return cls(times, mean, ordered[np.arange(len(times)), ranks], samples, samples.shape[1])
+
+    def until(self, end: float) -> "Course":
+        kept = slice(int(np.searchsorted(self.times, end)) + 1)
+        parts = self.times[kept], self.mean[kept], self.quantiles[:, kept], self.samples[kept]
+        return Course(*parts, self.count)
 
     @property
     def fan_count(self) -> int:
@@ -98,19 +105,42 @@ def resolution(solution: Solution) -> str:
 
 
 def end_time(comparison: Comparison) -> float:
-    """The horizon or, if there is none, the time for which paths were followed."""
-    if not comparison.problem.endless:
-        return comparison.problem.horizon
-    if comparison.evaluation is not None:
-        return float(comparison.evaluation.variables["elapsed"].values.max())
-    assert comparison.optimum is not None
-    return float(comparison.optimum.times[-1])
+    """The horizon or, if there is none, a time by which nearly all has happened."""
+    problem, evaluation = comparison.problem, comparison.evaluation
+    if not problem.endless:
+        return problem.horizon
+    if evaluation is not None:
+        ends = [float(evaluation.variables["elapsed"].values.max())]
+    else:
+        assert comparison.optimum is not None
+        ends = [float(comparison.optimum.times[-1])]
+    if problem.discount:
+        ends.append(-math.log(1 - _NEARLY_ALL) / problem.discount)
+    if problem.exits and evaluation is not None:
+        late = evaluation["exit_time_quantiles"].sel(level=_NEARLY_ALL, method="nearest").values
+        if 0 < late[0] < math.inf:  # another policy may take far longer, or never exit
+            ends.append(1.1 * min(late[np.isfinite(late)].max(), 3 * late[0]))
+    return float(min(ends))
 
 
 def last_switch(comparison: Comparison, control: int = 0) -> float:
     """When the deterministic optimum's last arc starts; zero if it has only one."""
     arcs = list(comparison.optimum.arcs.values()) if comparison.optimum else []
     return arcs[control][-1][0] if arcs else 0.0
+
+
+def caps(problem: Problem, state: str) -> list[float]:
+    """The fixed levels at which constraints hold this state."""
+    if state not in problem.state_names:
+        return []
+    found, symbol = [], problem.names[state]
+    for rule in problem.constraints:
+        if rule.kind != "always" and not (rule.stock and rule.state):
+            continue
+        excess = rule.excess.subs({problem.names[n]: v for n, v in problem.parameters.items()})
+        if excess.free_symbols == {symbol} and (slope := excess.diff(symbol)).is_Number:
+            found.append(float(-excess.subs(symbol, 0) / slope))
+    return found
 
 
 def default_sources(comparison: Comparison) -> list[str]:
@@ -167,6 +197,10 @@ def shown_expression(text: str, problem: Problem) -> Expr | None:
 
 
 def course(comparison: Comparison, source: str, shown: str) -> Course:
+    return _whole_course(comparison, source, shown).until(end_time(comparison))
+
+
+def _whole_course(comparison: Comparison, source: str, shown: str) -> Course:
     """The simulation summarises each state and control; anything else comes from its samples."""
     problem, paths = comparison.problem, sample_paths(comparison, source)
     expression = shown_expression(shown, problem)

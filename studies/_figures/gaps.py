@@ -74,10 +74,11 @@ def plot_gaps(
     sheet = Panels(ax, 1, height=_ROW_HEIGHT * len(rows) + 0.5)
     whose = f" of {labels.policy(names[0], comparisons)}" if one_policy else ""
     sheet.axes[0].set_xlabel(_gap_label(comparisons, whose, relative))
-    entries = _draw_rows(sheet.axes[0], rows, percent=relative)
+    panel = sheet.axes[0]
+    entries = _draw_rows(panel, rows, percent=relative)
     limits = {c.scenario.settings.threshold for c in comparisons if c.materiality}
-    if relative and len(limits) == 1 and (limit := limits.pop()) < sheet.axes[0].get_xlim()[1]:
-        line = sheet.axes[0].axvline(limit, color=style.GREY, linewidth=0.7, linestyle=":")
+    if relative and len(limits) == 1 and (limit := limits.pop()) < panel.get_xlim()[1]:
+        line = panel.vlines(limit, *panel.get_ylim(), style.GREY, ":", linewidth=0.7)
         entries[f"threshold, {labels.share(limit)}"] = line
     sheet.legend(entries)
     return sheet.figure
@@ -109,7 +110,7 @@ def plot_ladder(result: Result, *, ax: Target = None, scenarios: Names = None) -
 
 def _gap_row(comparison: Comparison, name: str, label: str, colour: str, relative: bool) -> _Row:
     score = comparison.scores[name]
-    remark = score.standing if score.standing in ("reference", "identical") else ""
+    remark: str = score.standing if score.standing in ("reference", "identical") else ""
     span, scale = (
         score.gap_range,
         abs(comparison.scores[ranked(comparison)[0]].cost) if relative else 1,

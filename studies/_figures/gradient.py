@@ -10,6 +10,7 @@ from matplotlib.lines import Line2D
 
 from hjb import Problem
 from hjb._internal.common import Floats, unknown
+from hjb._internal.symbols import evaluate
 from studies._figures import labels, style
 from studies._figures.data import (
     Course,
@@ -27,11 +28,12 @@ from studies._figures.style import Panels, Result, Target
 from studies._results import Z95, Comparison
 
 _MOST_STATES = 4
+_AT_AN_EXIT = 1e-9  # a path that has stopped lies on its exit, but for rounding
 
 
 @dataclass(frozen=True)
 class Along:
-    """The two feedback laws on the proxy's sample paths; NaN where a path is off the grid."""
+    """The two feedback laws on the proxy's sample paths; NaN where a path has left or stopped."""
 
     times: Floats
     gradient: Floats  # (times, states, paths)
@@ -85,13 +87,14 @@ def _steered_states(problem: Problem) -> list[str]:
 
 
 def along_proxy(comparison: Comparison) -> Along:
-    value = comparison.value_function
+    problem, value = comparison.problem, comparison.value_function
     assert value is not None
     paths = sample_paths(comparison, "proxy")
     times, states, controls = paths.times[:-1], paths.states[:-1], paths.controls[:-1]
     gradient, best = np.full(states.shape, np.nan), np.full(controls.shape, np.nan)
     for index, (time, x) in enumerate(zip(times.tolist(), states, strict=True)):
-        if (inside := value.contains(x, time)).any():
+        gaps = evaluate(problem, [way.gap for way in problem.exits], time, x)
+        if (inside := value.contains(x, time) & np.all(gaps > _AT_AN_EXIT, axis=0)).any():
             gradient[index][:, inside] = value.gradient(time, x[:, inside])
             best[index][:, inside] = value.control(time, x[:, inside])
     return Along(times, gradient, controls - best)

@@ -12,6 +12,7 @@ from hjb._internal.common import excerpt, located, unknown
 from studies._figures.costs import VIEWS, plot_costs
 from studies._figures.data import NOISELESS, shown_expression
 from studies._figures.errors import plot_errors
+from studies._figures.exits import plot_exits
 from studies._figures.gaps import plot_gaps, plot_ladder
 from studies._figures.gradient import plot_gradient
 from studies._figures.keys import Keys, read_keys
@@ -49,6 +50,7 @@ _VALUE = Need(
 _BOTH_LAWS = Need(
     f"{_VALUE.words}, with the policy 'proxy'", lambda s: _VALUE.met(s) and "proxy" in s.policies
 )
+_EXITS = Need("an exit and simulated paths", lambda s: bool(s.model.problem.exits and _ranked(s)))
 _GRID = Need("a grid of compared scenarios", lambda s: bool(s.varied) and _GAPS.met(s))
 
 
@@ -103,6 +105,12 @@ def _check_costs(keys: Keys, scenarios: list[Scenario]) -> None:
     for scenario in scenarios:
         _among("policy", keys.policies, _ranked(scenario))
     check_panel_count(len(scenarios) * len(keys.show or VIEWS))
+
+
+def _check_exits(keys: Keys, scenarios: list[Scenario]) -> None:
+    for scenario in scenarios:
+        _among("policy", keys.policies, _ranked(scenario))
+    check_panel_count(len(scenarios))
 
 
 def _single(scenarios: list[Scenario]) -> Scenario:
@@ -182,6 +190,12 @@ KINDS = {
         "The outcomes of single paths, and their bad tail on a logarithmic scale. "
         "These quantiles carry no error estimate; the tail stops where under ten paths remain.",
     ),
+    "exits": Kind(
+        plot_exits,
+        _EXITS,
+        _check_exits,
+        "When paths take an exit. These quantiles carry no error estimate.",
+    ),
     "slice": Kind(
         plot_slice,
         _VALUE,
@@ -201,7 +215,8 @@ KINDS = {
         _BOTH_LAWS,
         _check_gradient,
         "Where the gap arises: along the proxy's paths, the gradient of the value function against "
-        "the costate that stands in for it, the difference that makes to the control, and the gap.",
+        "the costate that stands in for it, the difference that makes to the control, and the gap. "
+        "A path counts in the first two only while it runs inside the solution.",
     ),
     "errors": Kind(
         plot_errors,

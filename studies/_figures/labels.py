@@ -210,8 +210,9 @@ class _Ticks(Formatter):
         ]
 
 
-def linear_ticks(axis: Axis, most: int = 5) -> None:
-    axis.set_major_locator(MaxNLocator(most + 1, steps=[1, 2, 5, 10], min_n_ticks=3))
+def linear_ticks(axis: Axis, most: int = 5, whole: bool = False) -> None:
+    locator = MaxNLocator(most + 1, steps=[1, 2, 5, 10], min_n_ticks=3 - whole, integer=whole)
+    axis.set_major_locator(locator)
     axis.set_major_formatter(_Ticks())
 
 

@@ -12,7 +12,16 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from studies._figures import labels, style
-from studies._figures.data import Course, Names, chosen, course, default_sources, end_time, listed
+from studies._figures.data import (
+    Course,
+    Names,
+    caps,
+    chosen,
+    course,
+    default_sources,
+    end_time,
+    listed,
+)
 from studies._figures.keys import Draw, Split, checked
 from studies._figures.style import Panels, Result, Target
 from studies._results import Comparison
@@ -152,12 +161,16 @@ class _Painter:
             if self.draw == "fan" and spread == [one]:
                 self.bands |= fan(ax, found, look["color"], steps)
             elif self.draw == "fan" and found.noisy:
-                self.bands |= _bars(ax, found, look["color"], spread.index(one), len(spread))
+                place, end = (spread.index(one), len(spread)), end_time(one.scenario)
+                self.bands |= _bars(ax, found, look["color"], *place, end)
             named = self.overlaid or ([] if self.policy_by_panel else ["policy"])
             label = ", ".join(self.name(split, getattr(one, split)) for split in named)
             if label:
                 key = self._look(one, style.INK) if self.policy_by_panel else look
                 self.entries.setdefault(label, Line2D([], [], **key))
+        for level in {x for one in series for x in caps(one.scenario.problem, one.show)}:
+            line = ax.axhline(level, color=style.INK, linewidth=0.6, linestyle=(0, (8, 3)))
+            self.bands["constraint"] = line
 
     def spans_decades(self, group: list[Axes]) -> bool:
         """Whether these panels show states that start above zero, and change by a large factor."""
@@ -213,11 +226,13 @@ def fan(ax: Axes, found: Course, colour: str, steps: bool = False) -> dict[str, 
     return entries
 
 
-def _bars(ax: Axes, found: Course, colour: str, place: int, count: int) -> dict[str, Artist]:
+def _bars(
+    ax: Axes, found: Course, colour: str, place: int, count: int, end: float
+) -> dict[str, Artist]:
     """The spread of the series `place` of `count` at a few times, beside that of the others."""
     stops = max(1, _BARS // (count + 1))
-    times, entries = (np.arange(stops) + 0.5) / stops * found.times[-1], dict[str, Artist]()
-    beside = times + 0.5 * (place - (count - 1) / 2) / count * found.times[-1] / stops
+    times, entries = (np.arange(stops) + 0.5) / stops * end, dict[str, Artist]()
+    beside = times + 0.5 * (place - (count - 1) / 2) / count * end / stops
     for text, (level, width) in {"90% of paths": (0, 0.6), "50% of paths": (1, 1.9)}.items():
         ends = [np.interp(times, found.times, found.quantiles[k]) for k in (level, -1 - level)]
         ax.vlines(beside, ends[0], ends[1], colour, linewidth=width, zorder=1.5)

@@ -1,11 +1,13 @@
 """A plane through the states, or through time and a state, on which to look at a value function."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
 
@@ -121,7 +123,7 @@ class Plane:
         for time in self.end * np.array([0.05, 0.3, 0.55, 0.8, 0.95]):
             for index, name in enumerate(names):
                 points = self._line(time, index, self.spaced(name, 12))
-                points = points[:, value.contains(points, time)]
+                points = points[:, value.contains(points, time) & value.feasible(points, time)]
                 if points.size:
                     controls = np.std(value.control(time, points), axis=1).sum()
                     moved[index] += controls, np.std(value.value(time, points))
@@ -129,15 +131,25 @@ class Plane:
         return [names[index] for index in np.argsort(-(shares @ [1, 0.05]), kind="stable")]
 
     def sample(self, field: Field, time: float) -> Floats:
-        """`field` at each point, by rows of y; NaN outside the value function's box."""
+        """`field` at each point, by rows of y; NaN where the value function has none."""
+        return self._everywhere(partial(self._inside, field), time)
+
+    def infeasible(self, time: float) -> np.ndarray:
+        """By rows of y, whether no control can keep the hard constraints from there."""
+        if not any(constraint.hard for constraint in self.problem.constraints):
+            return np.zeros((_POINTS, _POINTS), bool)
+        return self._everywhere(lambda t, x: ~self.value_function.feasible(x, t), time)
+
+    def _everywhere(self, field: Field, time: float) -> np.ndarray:
         names = self.problem.state_names
         if self.over_time:
-            return np.transpose([self.along(field, t, self.up) for t in self.across])
+            lines = ((t, self._line(t, names.index(self.y), self.up)) for t in self.across.tolist())
+            return np.transpose([field(t, points) for t, points in lines])
         check_time(self.problem, time)
         across, up = np.meshgrid(self.across, self.up)
         points = self._line(time, names.index(self.y), up.ravel())
         points[names.index(self.x)] = across.ravel()
-        return self._inside(field, time, self._whole(points)).reshape(up.shape)
+        return field(time, self._whole(points)).reshape(up.shape)
 
     def along(self, field: Field, time: float, values: Floats) -> Floats:
         """`field` at these values of y."""
@@ -147,6 +159,8 @@ class Plane:
     def _inside(self, field: Field, time: float, points: Floats) -> Floats:
         values = np.full(points.shape[1], np.nan)
         inside = self.value_function.contains(points, time)
+        if self.problem.constraints or self.problem.jumps:
+            inside &= self.value_function.feasible(points, time)
         if inside.any():
             values[inside] = field(float(time), points[:, inside])
         return values
@@ -180,5 +194,11 @@ class Plane:
         ax.set(xlim=self.spans[self.x], ylim=self.spans[self.y])
         ax.set_xlabel(labels.quantity(self.x, self.problem, width))
         ax.set_ylabel(labels.quantity(self.y, self.problem))
-        for axis, name, most in ((ax.xaxis, self.x, 4), (ax.yaxis, self.y, 5)):
-            (labels.log_ticks if name in self.logged else labels.linear_ticks)(axis, most)
+        self.ticks(ax.xaxis, self.x, 4)
+        self.ticks(ax.yaxis, self.y, 5)
+
+    def ticks(self, axis: Axis, name: str, most: int) -> None:
+        if name in self.logged:
+            labels.log_ticks(axis, most)
+        else:
+            labels.linear_ticks(axis, most, whole=self.counts(name))

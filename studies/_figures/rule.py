@@ -1,6 +1,6 @@
 """The feedback rule itself: the best control against one state, at a few times."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 
 import matplotlib
@@ -20,6 +20,7 @@ from studies._results import Comparison
 
 _SHARES = (0.1, 0.3, 0.5, 0.7)  # of the horizon; near its end every control fades
 _POINTS = 300
+_REGIMES = 3
 
 
 class Rule:
@@ -29,13 +30,25 @@ class Rule:
         self, comparison: Comparison, x: str | None = None, times: Sequence[float] | None = None
     ) -> None:
         self.problem, self.laws = comparison.problem, laws(comparison)
-        self.plane = Plane(comparison, "t", x, favoured=comparison.scenario.model.infected)
+        # A regime has too few values to draw a curve along.
+        many = [s.name for s in self.problem.states if not s.integer or np.ptp(s.bounds) > _REGIMES]
+        self.plane = Plane(comparison, "t", x, favoured=comparison.scenario.model.infected or many)
         self.state, self.logged = self.plane.y, self.plane.y in self.plane.logged
         usual = (float(f"{share * end_time(comparison):.2g}") for share in _SHARES)
-        stationary = self.problem.endless and len(self.problem.x) == 1
-        self.times = list(times or ([0.0] if stationary else usual))
+        self.times = list(times or (self._distinct(usual) if self.problem.endless else usual))
         for time in self.times:
             check_time(self.problem, time)
+
+    def _distinct(self, times: Iterable[float]) -> Iterable[float]:
+        """A stationary rule changes only as the other states do."""
+        seen: dict[tuple, float] = {}
+        for time in times:
+            states = zip(self.problem.states, self.plane.anchor(time), strict=True)
+            others = (
+                round(x) if s.integer else f"{x:.2g}" for s, x in states if s.name != self.state
+            )
+            seen.setdefault(tuple(others), time)
+        return seen.values()
 
     def controls(self, policy: str, index: int, time: float, values: Floats) -> Floats:
         """NaN where the solution does not reach."""
@@ -79,7 +92,7 @@ def plot_rule(
             panel.plot(here, rule.controls(names[0], index, time, here), "o", color=colour, ms=3.5)
         panel.set(xscale="log" if rule.logged else "linear", xlim=values[[0, -1]])
         panel.set_ylabel(labels.quantity(control, problem))
-        (labels.log_ticks if rule.logged else labels.linear_ticks)(panel.xaxis, 4)
+        rule.plane.ticks(panel.xaxis, rule.state, 4)
         labels.linear_ticks(panel.yaxis)
     sheet.label_x(labels.quantity(rule.state, problem, 36))
     entries: dict[str, Artist] = {

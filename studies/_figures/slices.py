@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colorbar import Colorbar
-from matplotlib.colors import Normalize
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
 from hjb._internal.common import Floats, unknown
 from studies._figures import labels, style
@@ -21,6 +23,7 @@ from studies._figures.style import Panels, Result, Target
 from studies._results import Comparison
 
 _FRAME_DPI = 115
+_INFEASIBLE = "#a9a2a2"
 
 
 @dataclass(frozen=True)
@@ -94,6 +97,8 @@ class Film:
     ) -> None:
         self.plane, self.times = plane, list(times)
         self.layers = self._layers(show, policies)
+        self.barred = np.array([plane.infeasible(time) for time in self.times])
+        self.masks: list[AxesImage] = []
         count = len(self.layers)
         sheet = Panels(ax, count, min(count, 2), height=None if count <= 4 else 1.9)
         self.figure, self.axes = sheet.figure, sheet.axes
@@ -106,7 +111,11 @@ class Film:
                 panel.set_ylabel("")
             if sheet.own and index < count - sheet.columns:
                 panel.set_xlabel("")
-        entries = plane.path_key(style.INK) | plane.outside_key(self.layers[0].values)
+        entries = plane.path_key(style.INK) | plane.outside_key(
+            np.where(self.barred, 0.0, self.layers[0].values)
+        )
+        if self.barred.any():
+            entries["infeasible"] = Patch(color=_INFEASIBLE)
         sheet.legend(entries)
         self.clock = self.figure.suptitle("", fontsize=8) if sheet.own else None
         self.turn_to(0)
@@ -167,16 +176,13 @@ class Film:
     def _draw(self, ax: Axes, layer: _Layer) -> None:
         plane = self.plane
         plane.hatch_behind(ax, layer.values)
-        image = ax.imshow(
-            layer.values[0],
-            cmap=layer.colours,
-            norm=Normalize(*(layer.limits or _range(layer.values[0]))),
-            extent=EXTENT,
-            transform=ax.transAxes,
-            origin="lower",
-            aspect="auto",
-            interpolation="nearest",
-        )
+        place: dict[str, Any] = {"extent": EXTENT, "transform": ax.transAxes, "origin": "lower"}
+        place |= {"aspect": "auto", "interpolation": "nearest"}
+        if self.barred.any():
+            colours = ListedColormap(["none", _INFEASIBLE])
+            self.masks.append(ax.imshow(self.barred[0], cmap=colours, vmin=0, vmax=1, **place))
+        scale = Normalize(*(layer.limits or _range(layer.values[0])))
+        image = ax.imshow(layer.values[0], cmap=layer.colours, norm=scale, **place)
         bar = self.figure.colorbar(image, ax=ax, pad=0.02, aspect=18, label=layer.quantity)
         labels.linear_ticks(bar.ax.yaxis, 4)
         plane.draw_path(ax, style.INK, halo=True)
@@ -199,6 +205,8 @@ class Film:
                 labels.linear_ticks(bar.ax.yaxis, 4)
             if not plane.over_time:
                 dot.set_data(*np.transpose([plane.place(time)]))
+        for mask in self.masks:
+            mask.set_data(self.barred[frame])
         if self.clock and not plane.over_time:
             self.clock.set_text(labels.moment(time, plane.problem))
 

@@ -12,7 +12,8 @@ from hjb._internal.paths import Paths
 from hjb._internal.values import NETCDF_LOCK, created, described, opened
 
 FORMAT_VERSION = 1
-_LABELS = ("policy", "state", "control")  # CF wants numeric coordinates, so these get a suffix
+# CF wants numeric coordinates, so these get a suffix.
+_LABELS = ("policy", "state", "control", "constraint", "exit", "jump")
 
 
 def write(dataset: xarray.Dataset, path: Path, problem: Problem) -> None:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from studies._results import Comparison, StudyResult
+from studies._text.outcomes import outcomes
 
 FORMAT_VERSION = 1
 RESERVED = ("report.html", "results.json", "results.csv", "solutions.csv", "claims.csv")
@@ -31,7 +32,10 @@ def comparison_record(comparison: Comparison) -> dict[str, Any]:
         "materiality": comparison.materiality,
         "threshold": comparison.scenario.settings.threshold,
         "optimum": optimum and {"value": optimum.value, "error_estimate": optimum.error_estimate},
-        "policies": {name: asdict(score) for name, score in comparison.scores.items()},
+        "policies": {
+            name: asdict(score) | outcomes(comparison, name)
+            for name, score in comparison.scores.items()
+        },
         "solutions": {name: asdict(each) for name, each in comparison.solutions.items()},
         "split": comparison.split and asdict(comparison.split),
         **{key: int(sampling[key]) for key in ("paths", "steps", "seed") if key in sampling},
@@ -83,11 +87,15 @@ def _heading(comparison: Comparison) -> dict[str, Any]:
 
 
 def _score_rows(comparison: Comparison) -> list[dict[str, Any]]:
-    rows = [{"policy": name} | asdict(score) for name, score in comparison.scores.items()]
+    scores = comparison.scores.items()
+    rows: list[dict[str, Any]] = [{"policy": name} | asdict(score) for name, score in scores]
     for row in rows:
         row["gap_range.low"], row["gap_range.high"] = row.pop("gap_range") or (None, None)
         row["slack"] = comparison.slack
         row["materiality"] = comparison.materiality if row["policy"] == "proxy" else None
+        for key, found in outcomes(comparison, row["policy"]).items():
+            by_name = found.items() if isinstance(found, dict) else [("", found)]
+            row |= {f"{key}.{name}".rstrip("."): value for name, value in by_name}
     if not rows and comparison.optimum:
         value, error = comparison.optimum.value, comparison.optimum.error_estimate
         rows = [{"policy": "optimum", "cost": value, "cost_error": error, "standing": "no noise"}]

@@ -20,6 +20,7 @@ from studies._report.plan import plan
 from studies._results import StudyResult
 from studies._show import sections
 from studies._show.notation import as_mathml
+from studies._text.outcomes import outcome_tables
 from studies._text.tables import score_table
 
 FORMAT_VERSION = 1
@@ -69,6 +70,7 @@ def write_report(result: StudyResult, folder: Path, painter: Painter | None = No
         pictures=pictures,
         figure_folder=FOLDER,
         score_table=score_table,
+        outcome_tables=outcome_tables,
         tables=tables,
         equations=sections(example.scenario.model),
         problem_file=example.problem.file.model_dump(exclude_unset=True),

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from studies._figures.data import ranked
+from studies._figures.exits import has_exit_times
 from studies._figures.gradient import has_both_laws
 from studies._figures.kinds import KINDS
 from studies._files.folder import not_a_device
@@ -112,6 +113,7 @@ def detail_orders(c: Comparison) -> list[Order]:
     courses = {"show": shown, "policies": _few([c]), "log": "auto"}
     wanted = {
         "paths": True,
+        "exits": has_exit_times(c) and c.problem.is_random,
         "rule": c.value_function and c.problem.controls,
         "slice": c.value_function,
         "gradient": has_both_laws(c),

@@ -5,6 +5,7 @@ from html import escape
 
 from studies._numbers import counted
 from studies._results import Comparison, Display, StudyResult
+from studies._text.outcomes import outcome_tables
 from studies._text.tables import TextTable, claims_table, ladder_table, score_table
 
 Block = str | TextTable
@@ -14,7 +15,7 @@ def comparison_blocks(comparison: Comparison) -> list[Block]:
     """The verdict, the tables and the notes. Warnings are left to the caller."""
     blocks: list[Block] = [comparison.verdict]
     if comparison.evaluation is not None:
-        blocks += [score_table(comparison), _method(comparison)]
+        blocks += [score_table(comparison), *outcome_tables(comparison), _method(comparison)]
     if len(comparison.solutions) > 1:
         blocks.append(ladder_table(comparison))
     return blocks + list(comparison.notes)
@@ -24,7 +25,7 @@ def _method(comparison: Comparison) -> str:
     assert comparison.evaluation is not None
     facts = comparison.evaluation.attrs
     steps = counted(int(facts["steps"]), "step")
-    if not comparison.problem.noise:
+    if not comparison.problem.is_random:
         return f"There is no noise: ± is the estimated error of {steps}."
     return (
         f"± is a 95% interval plus the time step's bias: {counted(int(facts['paths']), 'path')} "

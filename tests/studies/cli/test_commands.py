@@ -81,7 +81,11 @@ def test_compare(command, regulator):
     assert list(policies) == ["hjb", "proxy", "open_loop", "none", "own"]
     assert (policies["hjb"]["gap"], policies["hjb"]["gap_se"]) == (0, 0)
     assert policies["own"]["gap"] == policies["none"]["gap"] > 10 * policies["none"]["gap_se"]
-    assert command(*arguments, "--seed", "1").json["policies"] != policies
+    assert policies["proxy"]["gap_range"][0] < 0.0166 < policies["proxy"]["gap_range"][1]
+    assert (record["materiality"], policies["hjb"]["gap_range"][1]) == ("wasteful", record["slack"])
+    other = command(*arguments, "--seed", "1", "--no-slack", "--threshold", "5%").json
+    assert other["policies"]["none"]["gap"] != policies["none"]["gap"]
+    assert (other["slack"], other["threshold"], other["materiality"]) == (None, 0.05, "open")
     assert os.listdir() == []
 
 
@@ -120,6 +124,8 @@ def test_the_starter_file_is_a_problem_with_the_given_name(command):
         ("solve MODEL --at x=0,5", "decimals with a point"),
         ("solve MODEL --at x=5", "outside"),
         ("solve MODEL --nodes 1", "--nodes"),
+        ("solve MODEL --nodes 1e200", "--nodes"),
+        ("compare MODEL --threshold 2", "--threshold"),
         ("solve MODEL --nodes many", "--nodes"),
         ("solve MODEL --nodes 9,9", "nodes"),
         ("solve MODEL --tol 0", "--tol"),

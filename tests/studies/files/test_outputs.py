@@ -60,6 +60,10 @@ def test_files_hold_the_results_and_a_second_run_reuses_them_exactly(regulator, 
     xarray.testing.assert_equal(again.evaluation, in_memory.evaluation)
     table = {row["policy"]: row for row in rows(tmp_path / "results.csv")}
     assert float(table["proxy"]["gap"]) == first.scores["proxy"].gap
+    ends = [float(table["proxy"][f"gap_range.{end}"]) for end in ("low", "high")]
+    stored = xarray.load_dataset(tmp_path / "scenarios/regulator/evaluation.nc")
+    assert ends == stored["gap_range"][1].values.tolist() == list(first.gap_range["proxy"])
+    assert float(table["hjb"]["slack"]) == stored["slack"] == again.slack
     record = json.loads((tmp_path / "results.json").read_text())
     value = hjb.open_value_function(tmp_path / "scenarios/regulator/value.nc")
     assert value.initial_value == record["scenarios"]["regulator"]["value"]

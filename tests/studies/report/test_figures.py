@@ -131,7 +131,12 @@ def test_a_slice_chooses_the_state_that_moves_the_control(result):
 
 def test_a_state_that_spans_decades_is_sliced_on_a_log_axis(result):
     comparison, ax = result["a/b"], panels()
-    fading = replace(comparison.optimum, state=lambda t: np.array([np.exp(-9 * t), t]))
+
+    def path(t):
+        return np.array([np.exp(-9 * t), t])
+
+    path.times = comparison.optimum.times
+    fading = replace(comparison.optimum, state=path)
     altered = replace(comparison, optimum=fading)
     studies.plot_slice(altered, ax=ax, show="u", policies="hjb", x="x", y="y", time=0.0)
     row = ax.images[0].get_array()[0].filled(np.nan)
@@ -213,7 +218,7 @@ def test_the_ladder_has_a_row_for_each_reduction_and_the_proxy(result):
         "full",
         "proxy",
     ]
-    assert texts(ax)[0] == "reference"
+    assert texts(ax)[0].startswith("slack ")
 
 
 def test_a_new_figure_shows_in_a_notebook_and_leaves_matplotlib_as_it_was(result):
