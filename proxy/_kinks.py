@@ -4,7 +4,7 @@ import numpy as np
 
 from hjb import Problem
 from hjb._internal.common import Expr, Floats, remembered
-from hjb._internal.symbols import KINKED, evaluate
+from hjb._internal.symbols import KINKED, Step, evaluate
 
 
 def ridden_kink(problem: Problem, times: Floats, states: Floats) -> Expr | None:
@@ -25,3 +25,11 @@ def ridden_kink(problem: Problem, times: Floats, states: Floats) -> Expr | None:
 def _state_kinks(problem: Problem, expressions: list[Expr]) -> list[Expr]:
     kinks = set().union(*(expression.atoms(*KINKED) for expression in expressions))
     return sorted((k for k in kinks if k.has(*problem.x) and not k.has(*problem.u)), key=str)
+
+
+@remembered
+def state_steps(problem: Problem) -> list[Expr]:
+    """The jumps in the drift or the costs that a path or a control can move across."""
+    parts = *problem.drift, problem.running, problem.terminal
+    steps = set().union(*(part.atoms(Step) for part in parts))
+    return sorted((step for step in steps if step.has(*problem.x, *problem.u)), key=str)

@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from hjb import ComputationError, InputError, Problem
 from hjb._internal.common import Progress, excerpt, silent, started_at, without_noise
-from hjb._internal.symbols import Step
 from proxy._failures import Chattering, NoOptimum
+from proxy._kinks import state_steps
 from proxy._optimum import Optimum
 from proxy._starts import Guess, check_guess
 from proxy._sweep import MAX_INTERVALS, TASK, sweep
@@ -52,8 +52,7 @@ def _collocate(problem: Problem, tol: float, guess: Guess | None, progress: Prog
 
 
 def _sweep_first(problem: Problem, tol: float, guess: Guess | None, progress: Progress) -> Optimum:
-    steps = set().union(*(e.atoms(Step) for e in (*problem.drift, problem.running)))
-    if any(step.has(*problem.x, *problem.u) for step in steps):  # IPOPT is blind to these
+    if state_steps(problem):  # IPOPT is blind to these
         return sweep(problem, tol, guess, progress, MAX_INTERVALS)
     try:
         return sweep(problem, tol, guess, progress, _HAND_OVER)

@@ -14,7 +14,7 @@ from hjb._paths.jumps import LEASH, Stream
 from hjb._paths.mesh import COARSENING, Mesh
 from hjb._paths.moments import Moments
 from hjb._paths.policies import Policy
-from hjb._paths.regression import polynomials, without_fit
+from hjb._paths.regression import Modes, polynomials, without_fit
 from hjb._paths.workers import Tick, ignore
 from hjb._problem import Problem
 from hjb._types import Floats
@@ -65,18 +65,21 @@ def run_batch(batch: Batch, tick: Tick = ignore) -> Summary:
     ensembles = _ensembles(batch, batch.paths)
     times = batch.mesh.saved_times(SAVES)
     records = [_Record(ensemble, times, detailed=batch.first == 0) for ensemble in ensembles]
-    runs = (ensemble.run(batch.mesh, _normals(batch, batch.paths), SAVES) for ensemble in ensembles)
+    modes = Modes(batch.mesh.noise_edges, len(batch.problem.noise), batch.paths)
+    drawn = _shared(map(modes.noting, _normals(batch, batch.paths)), len(ensembles))
+    runs = (e.run(batch.mesh, own, SAVES) for e, own in zip(ensembles, drawn, strict=True))
     for step in _in_lockstep(runs):
-        for record, saved in zip(records, step, strict=True):
-            if saved:
-                record.add(saved)
+        if snapshots := list(filter(None, step)):
+            outlooks = _costs_to_come(batch, float(times[records[0].saved]), snapshots)
+            for record, saved, to_come in zip(records, snapshots, outlooks, strict=True):
+                record.add(saved, to_come)
         tick(1 / (batch.mesh.steps + 2))
     plain = np.array([ensemble.cost for ensemble in ensembles])
     guided = plain - [ensemble.variate for ensemble in ensembles]
     coarse, jumps = _coarse_run(batch)
     outlook = np.array([record.outlook for record in records])
     outlook[:, -1] = guided[:, :_SUBSET]
-    terms = polynomials(batch.mesh.noise_edges, _normals(batch, batch.paths))
+    terms = polynomials(modes.values)
     estimates = {
         "plain_": plain,
         "": without_fit(guided, terms),
@@ -112,6 +115,32 @@ def _normals(batch: Batch, paths: int) -> Iterator[Floats]:
     return normals(batch.seed, batch.first, paths, len(batch.problem.noise))
 
 
+def _shared(drawn: Iterator[Floats], takers: int) -> list[Iterator[Floats]]:
+    """Like `itertools.tee`, which would keep dozens of steps in memory, for takers in lockstep."""
+    latest: list[Floats] = []
+
+    def lead() -> Iterator[Floats]:
+        for values in drawn:
+            latest[:] = [values]
+            yield values
+
+    def follow() -> Iterator[Floats]:
+        while True:
+            yield latest[0]
+
+    return [lead(), *(follow() for _ in range(takers - 1))]
+
+
+def _costs_to_come(batch: Batch, t: float, snapshots: list[Snapshot]) -> Floats:
+    """For a subset of each policy's paths. One large look at a guide is cheaper than several."""
+    states = np.hstack([saved.states[:, :_SUBSET] for saved in snapshots])
+    if batch.guide is None:
+        return np.zeros((len(snapshots), 1))
+    with np.errstate(all="ignore"):
+        values = np.reshape(batch.guide.value(t, states, extrapolate=True), (len(snapshots), -1))
+    return np.exp(-batch.problem.discount * t) * np.where(np.isfinite(values), values, 0.0)
+
+
 def _in_lockstep(
     runs: Iterable[Iterator[Snapshot | None]],
 ) -> Iterator[tuple[Snapshot | None, ...]]:
@@ -127,7 +156,8 @@ def _coarse_run(batch: Batch) -> tuple[Floats, Floats]:
     if batch.mesh.steps < COARSENING:
         return unknown, jumps
     edges = batch.mesh.noise_edges, mesh.noise_edges
-    runs = (ensemble.run(mesh, merged(_normals(batch, paths), *edges), 2) for ensemble in ensembles)
+    drawn = _shared(merged(_normals(batch, paths), *edges), len(ensembles))
+    runs = (ensemble.run(mesh, own, 2) for ensemble, own in zip(ensembles, drawn, strict=True))
     threshold, before = _JUMP * np.diff(batch.problem.control_bounds), None
     try:
         for _ in _in_lockstep(runs):
@@ -155,7 +185,7 @@ class _Record:
         self.spent, self.spent_outside = 0.0, 0.0
         self.windows, self.cost_at_mark = np.zeros(2), np.zeros(0)
 
-    def add(self, saved: Snapshot) -> None:
+    def add(self, saved: Snapshot, to_come: Floats) -> None:
         rows = np.concatenate([saved.states, saved.controls, saved.cost[None]])
         self.sums[:, self.saved] = rows.sum(axis=1)
         if self.fans.size:
@@ -163,6 +193,7 @@ class _Record:
             rows.sort(axis=1)
             self.fans[..., self.saved] = rows[:, (np.array(QUANTILES) * rows.shape[1]).astype(int)]
         self.outlook[self.saved] = (saved.cost - self.ensemble.variate)[:_SUBSET]
+        self.outlook[self.saved] += self.ensemble.alive[:_SUBSET] * to_come
         if self.ensemble.guide is not None:
             self._consult(self.ensemble.guide, saved)
         if self.ensemble.problem.endless:
@@ -182,13 +213,8 @@ class _Record:
             self.cost_at_mark = cost.copy()
 
     def _consult(self, guide: Guide, saved: Snapshot) -> None:
-        t, subset = float(self.times[self.saved]), saved.states[:, :_SUBSET]
-        alive = self.ensemble.alive
         with np.errstate(all="ignore"):
-            to_come = guide.value(t, subset, extrapolate=True)
-            outside = alive & ~np.asarray(guide.contains(saved.states))
-        to_come = np.where(alive[:_SUBSET] & np.isfinite(to_come), to_come, 0.0)
-        self.outlook[self.saved] += np.exp(-self.ensemble.problem.discount * t) * to_come
+            outside = self.ensemble.alive & ~np.asarray(guide.contains(saved.states))
         self.left |= outside
         spent = abs(saved.cost - self.cost_before)
         self.cost_before[:] = saved.cost

@@ -28,7 +28,7 @@ from hjb._paths.noise import diffuse
 from hjb._paths.policies import Policy
 from hjb._paths.reflection import Reflection
 from hjb._problem import Problem
-from hjb._types import Floats
+from hjb._types import Floats, Ints
 
 
 class Snapshot(NamedTuple):
@@ -115,7 +115,7 @@ class Ensemble:
                 *(self.x, self.u, normals[k], h, reflection.open_bounds),
                 *(*self._guiding.arrays, self._work),
             )
-            self._guiding.after_motion(t, self.variate)
+            self._guiding.after_motion(t, self.variate, self._running)
             if reflection.walls:
                 when = float(constants[0])
                 reflection.after_noise(k, when, h, before, self.x, self.u, self.cost, normals[k])
@@ -125,18 +125,32 @@ class Ensemble:
     def _drift(self, start: float, middle: float, end: float, constants: Floats) -> None:
         if self._is_chain:
             self._asked[:] = self.x
-            self._controller.ask(middle, self._asked, self.u)
+            self._ask(middle)
             return
         address, bounds, x, u = self.dynamics.drift, self.problem.state_bounds, self.x, self.u
         if predict(address, constants[0], x, u, middle - start, bounds, self._asked, self._work):
             raise self._not_finite(start, self.x, self._asked)
-        self._controller.ask(middle, self._asked, u)
+        self._ask(middle)
         limits = bounds, self._reflection.open_bounds
         if runge_kutta(
             address, constants, x, u, end - start, *limits, self.cost, self.held, self._work
         ):
             raise self._not_finite(middle, self._asked, self.x)
         self._reflection.confine(middle, x, self.cost)
+
+    @property
+    def _running(self) -> Ints | slice:
+        """The paths that are worth a look at the policy or the guide."""
+        thinned = self.exits and 0 < np.count_nonzero(self.alive) < len(self.alive)
+        return np.flatnonzero(self.alive) if thinned else slice(None)
+
+    def _ask(self, t: float) -> None:
+        paths = self._running
+        if isinstance(paths, slice):
+            return self._controller.ask(t, self._asked, self.u)
+        u = np.empty((len(self.u), len(paths)))
+        self._controller.ask(t, self._asked.take(paths, axis=1), u, paths)
+        self.u[:, paths] = u
 
     def _arrive(self, t: float, x: Floats, cost: Floats, normals: Floats) -> None:
         """See to exits and constraints at a moment that drift and noise have both reached."""

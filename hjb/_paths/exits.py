@@ -35,33 +35,47 @@ class Exits:
         self, t: float, x: Floats, u: Floats, cost: Floats, variate: Floats, normals: Floats
     ) -> None:
         """Stop the paths that met an exit on their way here from the last arrival."""
-        shares = np.array([self._share(k, t, x, u, normals) for k in range(len(self.levels))])
-        for way, level in enumerate(self.levels):
-            (paths,) = np.nonzero(self.alive & (shares[way] <= shares.min(axis=0).clip(max=1)))
-            if len(paths):
-                share, start, spent = shares[way, paths], self._x[:, paths], self._cost[paths]
-                when = self._t + share * (t - self._t)
-                where = level.onto_zero(when, start + share * (x[:, paths] - start), u[:, paths])
-                where = np.clip(where.T, *self.problem.state_bounds.T).T
-                self._stop(way, paths, when, where, spent + share * (cost[paths] - spent), variate)
+        (running,) = np.nonzero(self.alive)
+        start, end, u = self._x[:, running], x[:, running], u[:, running]
+        ways = range(len(self.levels))
+        shares = np.array([self._share(way, t, running, start, end, u, normals) for way in ways])
+        for way in ways if np.isfinite(shares).any() else ():
+            (met,) = np.nonzero((shares.argmin(axis=0) == way) & (shares[way] <= 1))
+            paths, share, first = running[met], shares[way, met], start[:, met]
+            when, spent = self._t + share * (t - self._t), self._cost[paths]
+            where = self.levels[way].onto_zero(
+                when, first + share * (end[:, met] - first), u[:, met]
+            )
+            where = np.clip(where.T, *self.problem.state_bounds.T).T
+            self._stop(way, paths, when, where, spent + share * (cost[paths] - spent), variate)
         self._t, self._x[:], self._cost[:] = t, x, cost
 
-    def _share(self, way: int, t: float, x: Floats, u: Floats, normals: Floats) -> Floats:
-        """The share of the step after which each path meets this exit, or infinity."""
+    def _share(
+        self,
+        way: int,
+        t: float,
+        paths: Ints,
+        start: Floats,
+        end: Floats,
+        u: Floats,
+        normals: Floats,
+    ) -> Floats:
+        """The share of the step after which each of `paths` meets this exit, or infinity."""
         level = self.levels[way]
-        before, after = level(self._t, self._x), level(t, x)
+        before, after = level(self._t, start), level(t, end)
         with np.errstate(all="ignore"):
             share = np.where(after <= 0, before / (before - after), np.inf)
             if level.on_bound:  # the step was cut short, at a moment that it does not tell
-                share[self._walled[way] | (after == 0)] = 0.5
+                share[self._walled[way, paths] | (after == 0)] = 0.5
             elif level.is_noisy:
-                variances = level.variance(self._t, self._x, u) * level.variance(t, x, u)
+                variances = level.variance(self._t, start, u) * level.variance(t, end, u)
                 room = before * abs(after) / (np.sqrt(variances) * (t - self._t))
-                index = _STREAMS + 4 * way
-                touched = uniforms(normals[0], index) < np.exp(-2 * room)
-                (met,) = np.nonzero(self.alive & (touched | (after <= 0)) & (room > 0))
-                draws = (uniforms(normals[0, met], index + k) for k in (1, 2, 3))
-                share[met] = _first_touch(before[met] / abs(after[met]), room[met], *draws)
+                index, keys = _STREAMS + 4 * way, normals[0, paths]
+                touched = uniforms(keys, index) < np.exp(-2 * room)
+                (met,) = np.nonzero((touched | (after <= 0)) & (room > 0))
+                if len(met):
+                    draws = (uniforms(keys[met], index + k) for k in (1, 2, 3))
+                    share[met] = _first_touch(before[met] / abs(after[met]), room[met], *draws)
         return np.where(before <= 0, 0.0, share)
 
     def land(self, paths: Ints, t: Floats, x: Floats, cost: Floats, variate: Floats) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from hjb._compile.rows import WIDTH, block
 from hjb._paths.noise import PROBES
 from hjb._problem import Problem
-from hjb._types import Floats
+from hjb._types import Floats, Ints
 
 
 class Guide(Protocol):
@@ -46,10 +46,12 @@ class Guiding:
             with np.errstate(all="ignore"):
                 self._expansion[0], self._expansion[1] = self._expand(t, x)
 
-    def after_motion(self, t: float, variate: Floats) -> None:
+    def after_motion(self, t: float, variate: Floats, paths: Ints | slice) -> None:
         if self.guide is None:
             return
-        change, probes, weights = self._surprise, self._probes, self._weights
+        change, probes, weights = (
+            a[..., paths] if a.size else a for a in (self._surprise, self._probes, self._weights)
+        )
         with np.errstate(all="ignore"):
             if not self._expand:
                 values = self.guide.value(t, probes.reshape(len(probes), -1), extrapolate=True)
@@ -58,4 +60,4 @@ class Guiding:
             if self.discount:
                 change = change * math.exp(-self.discount * t)
         # The probes do not depend on the noise, so leaving some out keeps the mean at zero.
-        np.add(variate, change, out=variate, where=np.isfinite(change))
+        variate[paths] += np.where(np.isfinite(change), change, 0.0)

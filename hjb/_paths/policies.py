@@ -29,6 +29,9 @@ class ExpressionPolicy:
         symbols = [problem.constant_symbols[k] for k in self._constants]
         self.feedback = bool(used & set(problem.x))  # whether it looks at the states
         self._function = numeric(expressions, [*symbols, *problem.x])
+        self._fixed: Floats | None = None
+        if not used:
+            self._fixed = self(0.0, problem.initial)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.problem, self.expressions)
@@ -38,6 +41,8 @@ class ExpressionPolicy:
         return breakpoints(self.problem, self.expressions)
 
     def __call__(self, t: float, x: Floats) -> Floats:
+        if self._fixed is not None:
+            return np.multiply.outer(self._fixed, np.ones(np.shape(x)[1:]))
         u = self._function(*self.problem.constants(t)[self._constants], *x)
         confine(u.reshape(len(u), np.size(x[0])), self.problem.control_bounds)
         return u

@@ -26,15 +26,22 @@ def _bits(key: int, index: int) -> np.uint64:
     return bits ^ (bits >> np.uint64(31))
 
 
+@inline
+def _fraction(mantissa: np.uint64) -> float:
+    """From 52 bits, by way of a number from 1 to 2: AVX2 cannot convert long integers in bulk."""
+    return np.uint64(mantissa | np.uint64(0x3FF0000000000000)).view(np.float64) - 1.0
+
+
 @kernel
 def fill_normals(key: int, first: int, normals: Floats) -> None:
     for k in range(len(normals)):
         bits = _bits(key, first + k)
-        radial = (np.int64(bits >> np.uint64(_ANGLE_BITS)) + 0.5) / (1 << 64 - _ANGLE_BITS)
-        angular = (np.int64(bits & np.uint64((1 << _ANGLE_BITS) - 1)) + 0.5) / (1 << _ANGLE_BITS)
-        normals[k] = math.sqrt(-2 * logarithm(radial)) * odd_series(
-            _SINE, math.pi * (angular - 0.5)
-        )
+        # Each has a last bit set, so that it lies in the middle of its cell and is never zero.
+        high = (bits >> np.uint64(_ANGLE_BITS) << np.uint64(1)) | np.uint64(1)
+        low = ((bits & np.uint64((1 << _ANGLE_BITS) - 1)) << np.uint64(1)) | np.uint64(1)
+        radial = _fraction(high << np.uint64(51 - (64 - _ANGLE_BITS)))
+        angle = math.pi * (_fraction(low << np.uint64(51 - _ANGLE_BITS)) - 0.5)
+        normals[k] = math.sqrt(-2 * logarithm(radial)) * odd_series(_SINE, angle)
 
 
 @inline

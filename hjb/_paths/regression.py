@@ -5,7 +5,6 @@ the path too. That is mostly a smooth function of these few modes.
 """
 
 import itertools
-from collections.abc import Iterator
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermevander
@@ -17,9 +16,32 @@ _CUBIC_MODES = 3
 _PATHS_PER_TERM = 10
 
 
-def polynomials(edges: Floats, drawn: Iterator[Floats]) -> Floats:
+class Modes:
+    """Independent standard normals: the leading Karhunen-Loève coefficients, slowest first."""
+
+    def __init__(self, edges: Floats, motions: int, paths: int) -> None:
+        self._motions = min(motions, _MODES)
+        each = _MODES // self._motions if motions else 0
+        phases = np.pi * (edges[:-1] + edges[1:]) / (2 * edges[-1])
+        waves = np.cos(np.outer(phases, np.arange(each) + 0.5))
+        weights = np.linalg.qr(waves * np.sqrt(np.diff(edges))[:, None]).Q
+        self._weights, self._sums = (
+            iter(weights),
+            np.zeros((weights.shape[1], self._motions, paths)),
+        )
+
+    def noting(self, normals: Floats) -> Floats:
+        """Add the next interval's normals, and hand them on."""
+        self._sums += next(self._weights)[:, None, None] * normals[: self._motions]
+        return normals
+
+    @property
+    def values(self) -> Floats:
+        return self._sums.reshape(-1, self._sums.shape[-1])
+
+
+def polynomials(modes: Floats) -> Floats:
     """(terms, paths): products of Hermite polynomials, whose means are exactly zero."""
-    modes = _modes(edges, drawn)
     hermite = hermevander(modes, 3)
     terms = [
         np.prod([hermite[mode, :, factors.count(mode)] for mode in sorted(set(factors))], axis=0)
@@ -27,21 +49,6 @@ def polynomials(edges: Floats, drawn: Iterator[Floats]) -> Floats:
         for factors in itertools.combinations_with_replacement(range(len(modes))[:among], degree)
     ]
     return np.reshape(terms, (len(terms), modes.shape[1]))
-
-
-def _modes(edges: Floats, drawn: Iterator[Floats]) -> Floats:
-    """Independent standard normals: the leading Karhunen-Loève coefficients, slowest first."""
-    first = next(drawn)
-    motions, paths = first[:_MODES].shape
-    if not motions:
-        return first
-    phases = np.pi * (edges[:-1] + edges[1:]) / (2 * edges[-1])
-    waves = np.cos(np.outer(phases, np.arange(_MODES // motions) + 0.5))
-    weights = np.linalg.qr(waves * np.sqrt(np.diff(edges))[:, None]).Q
-    modes = np.zeros((weights.shape[1], motions, paths))
-    for row, normals in zip(weights, itertools.chain([first], drawn), strict=False):
-        modes += row[:, None, None] * normals[:motions]
-    return modes.reshape(-1, paths)
 
 
 def without_fit(values: Floats, terms: Floats) -> Floats:

@@ -12,6 +12,7 @@ from proxy._adjoint import costate_symbols, hamiltonian
 from proxy._curves import Curve, Schedule
 from proxy._direct.course import WEIGHTS, Course
 from proxy._direct.model import Model, paid_as_spent
+from proxy._kinks import state_steps
 from proxy._optimum import Optimum
 from proxy._policies import with_prices
 
@@ -125,11 +126,8 @@ def _caveats(model: Model, course: Course) -> Iterator[Caveat]:
                 "constraints",
             )
     handled = {Step(rule.excess) for rule in paid_as_spent(problem)}
-    steps = set().union(
-        *(e.atoms(Step) for e in (*problem.drift, problem.running, problem.terminal))
-    )
-    for step in sorted(steps - handled, key=str):
-        if step.has(*problem.x, *problem.u):
+    for step in state_steps(problem):
+        if step not in handled:
             yield Caveat(
                 f"The optimiser cannot see what moving across {to_text(step)} gains, so the "
                 "deterministic optimum may be beaten. Smooth that step, as with tanh.",
