@@ -10,6 +10,7 @@ import hashlib
 import os
 import pickle
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,9 @@ _SETTINGS = (
     *("OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "BOUNDSCHECK"),
     *("DEBUGINFO_DEFAULT", "USING_SVML", "ENABLE_PROFILING"),
 )
+
+# Told of a kernel that is not on disk, before it is compiled. They may put it there.
+when_missing: list[Callable[[Path], None]] = []
 
 
 def cache_folder() -> Path:
@@ -88,7 +92,10 @@ class DiskCache:
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         rtsys.initialize(context)  # all of `context.refresh` that compiled code can need
-        stored = load(self.path(signature, context.codegen()))
+        path = self.path(signature, context.codegen())
+        for action in () if path.exists() else when_missing:
+            action(path)
+        stored = load(path)
         return stored and compiler.CompileResult._rebuild(context, *stored)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

@@ -16,6 +16,7 @@ from studies._comparison.policies import build
 from studies._comparison.solving import solve_model, solve_policy
 from studies._input.policies import BUILT_IN, needs_optimum
 from studies._numbers import counted, heading, setting, with_error
+from studies._running.kernels import compiled_ahead
 from studies._settings import PolicyTable, Settings
 from studies._text.display import Block
 from studies._text.tables import TextTable
@@ -32,7 +33,8 @@ def solve(
     model = parsing.model(source, settings.set)
     points = [_point(model.problem, text) for text in at]
     parsing.check_target(out)
-    with terminal.progress_bar() as bar:
+    work = model, settings.model_copy(update={"slack": False})
+    with terminal.progress_bar() as bar, compiled_ahead([work]):
         if policy:
             chosen = _policy(model, settings, policy, bar)
             value = solve_policy(model, settings, chosen, at=points, progress=bar)

@@ -2,13 +2,16 @@
 
 import shlex
 import sys
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 from studies._cli import parsing, terminal
 from studies._files.records import comparison_record, study_record
+from studies._input.study_file import Study
 from studies._numbers import heading
 from studies._results import Comparison, StudyResult
+from studies._running.kernels import compiled_ahead
 from studies._running.loading import load_study
 from studies._running.single import single_study
 from studies._running.study import run_study
@@ -28,7 +31,7 @@ def run(
     parsing.settings(None, overrides)
     study = load_study(source, overrides)
     folder, finished = out or Path(f"{study.name}-results"), []
-    with terminal.progress_bar("Run the same command to resume.") as bar:
+    with terminal.progress_bar("Run the same command to resume.") as bar, _ahead(study):
 
         @bar.aside()
         def announce(comparison: Comparison, reused: bool) -> None:
@@ -59,7 +62,7 @@ def compare(
     study = single_study(
         parsing.model(source, {}), settings, own, shlex.join(["hjb", *sys.argv[1:]])
     )
-    with terminal.progress_bar() as bar:
+    with terminal.progress_bar() as bar, _ahead(study):
         result = run_study(study, out=out, progress=bar)
     comparison = result[study.name]
     terminal.warn([*comparison.warnings, *result.warnings])
@@ -68,6 +71,10 @@ def compare(
         return
     terminal.print_blocks(heading(study.name, settings.set), comparison_blocks(comparison))
     _point_to_report(result)
+
+
+def _ahead(study: Study) -> AbstractContextManager[None]:
+    return compiled_ahead((each.model, each.settings) for each in study.scenarios.values())
 
 
 def _point_to_report(result: StudyResult) -> None:

@@ -110,7 +110,8 @@ def plot_ladder(result: Result, *, ax: Target = None, scenarios: Names = None) -
 
 def _gap_row(comparison: Comparison, name: str, label: str, colour: str, relative: bool) -> _Row:
     score = comparison.scores[name]
-    remark: str = score.standing if score.standing in ("reference", "identical") else ""
+    worded = ("reference", "identical", "breaks a constraint")
+    remark: str = score.standing if score.standing in worded else ""
     span, scale = (
         score.gap_range,
         abs(comparison.scores[ranked(comparison)[0]].cost) if relative else 1,

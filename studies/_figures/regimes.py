@@ -30,6 +30,8 @@ _HATCHED: dict[str, Any] = {
     "edgecolor": "#b5b5b5",
     "linewidth": 0,
 }
+_UNRANKED = ("breaks a constraint", "keeps the constraints")
+_PLAIN: dict[str, Any] = {"facecolor": "#d9d2e0", "linewidth": 0}
 _BETTER: dict[str, Any] = {
     "facecolor": "#bcdcf0",
     "hatch": "....",
@@ -133,6 +135,8 @@ def _range(comparison: Comparison, policy: str) -> str:
 
 def _estimate(score: Score) -> str:
     gap, error = score.relative_gap, score.relative_gap_error
+    if score.standing in _UNRANKED:
+        return score.standing.replace(" constraint", "\nconstraint")
     if score.standing in ("worse", "better"):
         return labels.stacked_share(gap, error)
     return "0" if score.standing == "identical" else f"< {labels.bound(abs(gap) + error)}"
@@ -140,7 +144,9 @@ def _estimate(score: Score) -> str:
 
 def _cell(ax: Axes, column: int, row: int, score: Score, scale: ScalarMappable, text: str) -> None:
     look, ink = _BETTER if score.standing == "better" else _HATCHED, style.INK
-    if score.standing == "worse":
+    if score.standing in _UNRANKED:
+        look = _PLAIN
+    elif score.standing == "worse":
         look = {"facecolor": scale.to_rgba(np.array(score.relative_gap)), "linewidth": 0}
         ink = "white" if np.mean(look["facecolor"][:3]) < 0.45 else style.INK
     ax.add_patch(Rectangle((column - 0.485, row - 0.48), 0.97, 0.96, **look))
@@ -151,7 +157,9 @@ def _cell(ax: Axes, column: int, row: int, score: Score, scale: ScalarMappable, 
 
 def _key(standings: set, ours: str, reference: str, solved: bool) -> dict[str, Artist]:
     entries: dict[str, Artist] = {}
-    if standings - {"worse", "better"}:
+    if standings.intersection(_UNRANKED):
+        entries["one of the two breaks a constraint"] = Patch(**_PLAIN)
+    if standings - {"worse", "better", *_UNRANKED}:
         entries["not resolved from zero; its size is below the bound"] = Patch(**_HATCHED)
     if "better" in standings:
         cause = ": reduction or grid error" if solved else ""

@@ -91,6 +91,7 @@ def _score_rows(comparison: Comparison) -> list[dict[str, Any]]:
     rows: list[dict[str, Any]] = [{"policy": name} | asdict(score) for name, score in scores]
     for row in rows:
         row["gap_range.low"], row["gap_range.high"] = row.pop("gap_range") or (None, None)
+        row["breaks"] = ", ".join(row.pop("breaks"))
         row["slack"] = comparison.slack
         row["materiality"] = comparison.materiality if row["policy"] == "proxy" else None
         for key, found in outcomes(comparison, row["policy"]).items():

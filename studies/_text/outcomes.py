@@ -11,7 +11,6 @@ from studies._text.tables import TextTable
 _VARIABLES = {
     "breach_share": "constraint",
     "breach_size": "constraint",
-    "breaks": "constraint",
     "exit_share": "exit",
     "exit_time": "",
     "extinct_share": "",
@@ -27,7 +26,7 @@ def outcomes(comparison: Comparison, policy: str) -> dict[str, Any]:
     for stem, dimension in _VARIABLES.items():
         for name in (name for name in (stem, f"{stem}_se") if name in evaluation):
             values = evaluation[name].sel(policy=policy).values
-            plain = values.astype(bool if name == "breaks" else float).tolist()
+            plain = values.astype(float).tolist()
             labels = evaluation[dimension].values.tolist() if dimension else None
             found[name] = dict(zip(labels, plain, strict=True)) if labels else plain
     return found
@@ -38,28 +37,33 @@ def outcome_tables(comparison: Comparison) -> list[TextTable]:
     problem, breaches, endings = comparison.problem, [], []
     headings = ["policy", *(f"exit {way.name}" for way in problem.exits)]
     headings += ["mean time to exit"] * bool(problem.exits)
-    by_policy = {s.label: outcomes(comparison, name) for name, s in comparison.scores.items()}
-    by_policy = {label: found for label, found in by_policy.items() if found}
+    scores = comparison.scores
+    by_policy = {name: found for name in scores if (found := outcomes(comparison, name))}
     for rule in problem.constraints:
-        for label, found in by_policy.items():
+        for policy, found in by_policy.items():
             share, size = (_of(found, key, rule.name) for key in ("breach_share", "breach_size"))
             often = "on average" if rule.on_average else _chance(*share)
-            broken = found["breaks"][rule.name]
+            broken = _breaks(comparison, policy, rule.name)
             cells = [often, _estimate(*size)] if broken else ["kept", ""]
-            breaches.append([f"{rule.name}: {rule.text}", label, *cells])
-    for label, found in by_policy.items():
+            breaches.append([f"{rule.name}: {rule.text}", scores[policy].label, *cells])
+    for policy, found in by_policy.items():
         cells = [_chance(*_of(found, "exit_share", way.name)) for way in problem.exits]
         if problem.exits:
             cells.append(_estimate(found["exit_time"], found["exit_time_se"]))
         if "extinct_share" in found:
             cells.append(_chance(found["extinct_share"], found["extinct_share_se"]))
-        endings += [[label, *cells]] * bool(cells)
+        endings += [[scores[policy].label, *cells]] * bool(cells)
     headings += ["chance of extinction"] * any("extinct_share" in f for f in by_policy.values())
     tables = [
         TextTable(["constraint", "policy", "broken", "mean worst excess"], breaches),
         TextTable(headings, endings),
     ]
     return [table for table in tables if table.rows]
+
+
+def _breaks(comparison: Comparison, policy: str, constraint: str) -> bool:
+    assert comparison.evaluation is not None
+    return bool(comparison.evaluation["breaks"].sel(policy=policy, constraint=constraint))
 
 
 def _of(found: dict[str, Any], key: str, name: str) -> tuple[float, float]:

@@ -37,7 +37,7 @@ def test_chances_reach_the_tables_the_files_and_the_figures(tmp_path):
     assert abs(found["extinct_share"] - exact) < 3 * found["extinct_share_se"] < 0.025
     assert (found["exit_share"], found["breaks"]) == (
         {"over": found["extinct_share"]},
-        {"beds": True},
+        [],
     )
     with (tmp_path / "results.csv").open(newline="") as file:
         [row] = csv.DictReader(file)
