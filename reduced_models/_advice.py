@@ -8,6 +8,7 @@ import numpy as np
 import proxy
 from hjb import ComputationError, InputError, Problem, load_problem
 from hjb._internal.common import document_of
+from reduced_models._events import as_written
 from reduced_models._relevance import irrelevant_states
 
 MOST_KEPT = 4
@@ -27,6 +28,8 @@ def advise(problem: Problem, needed_bytes: float, taken: list[str]) -> str:
     relevant = [name for name in problem.state_names if name not in idle]
     if len(relevant) == 1:
         return f"{opening} Use fewer nodes."
+    if problem.extras or as_written(problem) is not problem:  # the ranking is for priced closures
+        return f"{opening} Use fewer nodes, or add a [reductions] table that keeps fewer states."
     try:
         ranking = rank_states(problem, relevant)
     except (ComputationError, InputError) as error:

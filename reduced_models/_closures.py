@@ -61,7 +61,11 @@ def tabulate(
     chart: Chart, closure: Closure, optimum: proxy.Optimum, t: Floats
 ) -> dict[str, Floats]:
     """The closure's signals at the times `t`."""
-    problem, states, costates = chart.problem, optimum.state(t), optimum.costate(t)
+    problem, count = (
+        chart.problem,
+        len(chart.problem.x),
+    )  # budgets are further states of the optimum
+    states, costates = optimum.state(t)[:count], optimum.costate(t)[:count]
     values = evaluate(problem, list(chart.values.values()), t, states)
     path = dict(zip(chart.values, values, strict=True))
     symbols = list(map(sympy.Symbol, chart.values))

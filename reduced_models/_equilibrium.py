@@ -35,14 +35,15 @@ def disease_free_state(
     point[free] = problem.initial[free]
     if not free:
         return point, True
-    step = 1e-3 * problem.horizon
+    period = 1 / (problem.discount or 1.0) if problem.endless else problem.horizon
+    step = 1e-3 * period
     for _ in range(_STEPS):
         rate = evaluate(problem, rates, 0.0, point)
         jacobian = evaluate(problem, slopes, 0.0, point).reshape(len(free), -1)
         if not (np.isfinite(rate).all() and np.isfinite(jacobian).all()):
             break
         spectrum = np.linalg.eigvals(jacobian)
-        fastest = max(abs(spectrum).max(), 1 / problem.horizon)
+        fastest = max(abs(spectrum).max(), 1 / period)
         # A long implicit step would turn growth round, and land on an unstable rest point.
         step = min(1.5 * step, 0.5 / max(spectrum.real.max(), fastest / _LONGEST_STEP))
         change = np.linalg.solve(np.eye(len(free)) / step - jacobian, rate)

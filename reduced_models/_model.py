@@ -13,10 +13,11 @@ from hjb._internal.common import located, unknown
 from hjb._internal.reading import validate
 from reduced_models._advice import advise
 from reduced_models._chart import vocabulary
+from reduced_models._events import as_written
 from reduced_models._reduction import reduce, regrid
 from reduced_models._relevance import irrelevant_states
 from reduced_models._reproduction import Reproduction, next_generation
-from reduced_models._tables import EXACT, FULL, Reductions, ReductionTable
+from reduced_models._tables import EXACT, FULL, LIMITS, Reductions, ReductionTable
 
 SHIPPED = Path(__file__).with_name("shipped")
 
@@ -31,7 +32,7 @@ def load(
 ) -> "Model":
     """Load a shipped model by name, a problem file by path, its dictionary, or a `Problem`.
 
-    `values` replace parameters, initial states (by the state's name) or `horizon`.
+    `values` replace parameters, initial states (by the state's name), `horizon` or `discount`.
     """
     if isinstance(source, Mapping | Problem):
         problem = load_problem(source, **values)
@@ -58,7 +59,7 @@ class Model:
             for name, table in self._tables.items():
                 with located(f"reductions.{name}"):
                     vocabulary(self.problem, table)
-                    if name == FULL and table.roles:
+                    if name == FULL and (table.roles or table.jumps != "exact"):
                         raise InputError("'full' is all the states, as they are. Rename it.")
             if self.default_reduction not in self.reductions:
                 error = unknown("reduction", self.default_reduction, self.reductions)
@@ -77,12 +78,14 @@ class Model:
         tables = dict(written)
         if irrelevant_states(self.problem):
             tables.setdefault(EXACT, ReductionTable())
+        for limit in LIMITS if self.problem.jumps else ():
+            tables.setdefault(limit, validate(ReductionTable, {"jumps": limit}))
         tables[FULL] = tables.pop(FULL, ReductionTable())
         return tables
 
     @property
     def reductions(self) -> list[str]:
-        """The file's reductions, then "exact" if some state affects nothing, then "full"."""
+        """The file's reductions, "exact" if a state is idle, any limits of jumps, "full"."""
         return list(self._tables)
 
     @property
@@ -109,12 +112,12 @@ class Model:
     def is_exact(self, name: str | None = None) -> bool:
         """Whether a reduction approximates nothing: it only drops what cannot affect the cost."""
         table = self._tables[self._reduction_name(name)]
-        return all(key in ("keep", "drop") for _, key in table.roles)
+        return table.jumps == "exact" and all(key in ("keep", "drop") for _, key in table.roles)
 
     def basic_reproduction_number(self) -> Reproduction:
         """R0 by the next-generation matrix, with the controls at rest and the noise off."""
         with located(self.source):
-            return next_generation(self.problem, self.infected)
+            return next_generation(as_written(self.problem), self.infected)
 
     def advice(self, needed_bytes: float) -> str:
         """What to do about a grid that needs too much memory, with a reduction ready to paste."""

@@ -9,17 +9,24 @@ import sympy
 
 import proxy
 from hjb import InputError, Problem, load_problem
-from hjb._internal.common import Expr, document_of
+from hjb._internal.common import Expr, document_of, without_noise
 from hjb._internal.symbols import evaluate, near_initial, to_text
+from hjb._problem import as_diffusion
 from reduced_models._axes import axis_tables
 from reduced_models._chart import Chart, complete_chart, vocabulary
 from reduced_models._closures import Closure, charge, close, correction, tabulate
+from reduced_models._events import as_written, event_tables, judged, jumps_of, state_keys
 from reduced_models._relevance import depends, felt_by, irrelevant_states
 from reduced_models._tables import ReductionTable
 
 Document = dict[str, Any]
 _SIGNAL_INTERVALS = 2048
 _FOR_THE_FULL_MODEL = {"infected", "default_reduction", "reductions"}
+_LIMITS: dict[str, Callable[[Problem], Problem]] = {
+    "exact": lambda problem: problem,
+    "diffusion": as_diffusion,
+    "deterministic": without_noise,
+}
 
 
 def regrid(problem: Problem, table: ReductionTable) -> Problem:
@@ -28,7 +35,7 @@ def regrid(problem: Problem, table: ReductionTable) -> Problem:
         return problem
     chart = Chart(problem, dict(zip(problem.state_names, problem.x, strict=True)), {})
     names = vocabulary(problem, table)
-    per_state, axes = axis_tables(chart, problem.state_names, table, names, problem)
+    per_state, axes = axis_tables(chart, list(problem.file.states), table, names, problem)
     document = document_of(problem)
     states = {name: state | per_state[name] for name, state in document["states"].items()}
     return load_problem(
@@ -47,16 +54,16 @@ def reduce(
     `gridded` is the full problem with the axes to inherit. `find_optimum` is called only if a
     closure needs it.
     """
-    if problem.extras or problem.constraints or problem.file.discount:
-        raise InputError("constraints, exits, jumps and discounts cannot be reduced. Use 'full'.")
-    names = vocabulary(problem, table)
+    _check_closures(problem, table)
+    written = _LIMITS[table.jumps](as_written(problem))
+    names = vocabulary(written, table)
     idle = irrelevant_states(problem)
     # Idle states complete the chart first: nothing will need a closure for them.
-    spare = [*idle, *problem.state_names]
-    chart = complete_chart(problem, {name: names[name] for name, _ in table.roles}, spare)
+    spare = [*idle, *written.state_names]
+    chart = complete_chart(written, {name: names[name] for name, _ in table.roles}, spare)
     closure = close(chart, table)
     equations = _Equations(chart, closure)
-    kept = table.keep or equations.relevant(table)
+    kept = table.keep or equations.relevant(table, judged(problem))
     per_state, axes = axis_tables(chart, kept, table, names, gridded)
     steered = any(value.has(*problem.u) for value in closure.stand_ins.values())
     full = document_of(problem)
@@ -64,19 +71,35 @@ def reduce(
         "definitions": {},
         "states": {name: per_state[name] | equations.state(name, kept) for name in kept},
         "cost": full.get("cost", {}) | equations.cost(kept),
+        **event_tables(problem, chart, kept, lambda part, what: equations.text(part, what, kept)),
         "axes": axes,
         "solver": _solver(problem, table),
         "origin": {
             "problem": full,
             "states": {name: to_text(chart.values[name]) for name in kept},
             "correction": to_text(correction(chart, closure)),
-            # A control that acts through a quasi-steady state is felt only once that is closed.
-            "policy": "reduced" if steered else "full",
+            # A control that acts through a quasi-steady state is felt only once that is closed,
+            # and a limit of the jumps is judged by the policy that it would give.
+            "policy": "reduced" if steered or table.jumps != "exact" else "full",
         },
     }
     if closure.paths:
         document["signals"] = full.get("signals", {}) | _signals(chart, closure, find_optimum())
     return load_problem(document)
+
+
+def _check_closures(problem: Problem, table: ReductionTable) -> None:
+    if table.jumps != "exact" and not problem.jumps:
+        raise InputError("jumps: the model has none to approximate. Remove the key.")
+    if table.priced and (problem.extras or as_written(problem) is not problem):
+        raise InputError(
+            "priced: a costate cannot stand in for a state where there are constraints, exits, "
+            "walls, jumps or a discount. Use path, steady or fixed."
+        )
+    if table.path and problem.endless:
+        raise InputError(
+            "path: over an endless horizon nothing may follow time. Use steady or fixed."
+        )
 
 
 class _Equations:
@@ -91,14 +114,17 @@ class _Equations:
         return sympy.S(expression.xreplace(self.stand_ins))
 
     def dynamics(self, name: str) -> list[Expr]:
-        return [self.closed(e) for e in (self.chart.drift(name), *self.chart.noise(name).values())]
+        jumps = [part for pair in jumps_of(self.chart, name).values() for part in pair]
+        parts = [self.chart.drift(name), *self.chart.noise(name).values(), *jumps]
+        return [self.closed(part) for part in parts]
 
-    def relevant(self, table: ReductionTable) -> list[str]:
+    def relevant(self, table: ReductionTable, others: list[Expr]) -> list[str]:
         """The coordinates that the table does not mention, less those that affect nothing."""
         unmentioned = [name for name in self.chart.values if name not in dict(table.roles)]
         if not unmentioned:
             raise InputError("every state is closed, so none is left for the grid. Keep one.")
-        return felt_by([self.running, self.terminal], unmentioned, self.dynamics) or unmentioned
+        roots = [self.running, self.terminal, *(self.closed(self.chart.rewrite(e)) for e in others)]
+        return felt_by(roots, unmentioned, self.dynamics) or unmentioned
 
     def state(self, name: str, kept: list[str]) -> Document:
         problem, value = self.chart.problem, self.chart.values[name]
@@ -111,6 +137,7 @@ class _Equations:
             "bounds": _bounds(problem, value),
             "drift": self.text(self.chart.drift(name), f"the drift of {name!r}", kept),
             "noise": {m: self.text(g, f"the noise of {name!r}", kept) for m, g in noise.items()},
+            **state_keys(self.chart, name, lambda part, what: self.text(part, what, kept)),
         }
 
     def cost(self, kept: list[str]) -> Document:

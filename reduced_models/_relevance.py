@@ -7,6 +7,7 @@ import sympy
 from hjb import Problem
 from hjb._internal.common import Expr
 from hjb._internal.symbols import Step, vanishes
+from reduced_models._events import judged
 
 
 def depends(expression: Expr, name: str) -> bool:
@@ -36,9 +37,10 @@ def felt_by(
 
 def irrelevant_states(problem: Problem) -> list[str]:
     """States that cannot affect the cost. A grid needs an axis, so these are never all of them."""
-    if problem.extras or problem.constraints or problem.file.discount:
-        return []
     equations = {state.name: [state.drift, *state.noise.values()] for state in problem.states}
-    costs = [problem.running, problem.terminal]
+    for jump in problem.jumps:
+        for name, change in zip(problem.state_names, jump.change, strict=True):
+            equations[name] += [jump.rate, change] if change != 0 else []
+    costs = [problem.running, problem.terminal, *judged(problem)]
     relevant = felt_by(costs, problem.state_names, equations.__getitem__) or problem.state_names
     return [name for name in problem.state_names if name not in relevant]

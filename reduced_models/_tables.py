@@ -1,11 +1,14 @@
 """The keys of a `[reductions.NAME]` table."""
 
+from typing import Literal
+
 from pydantic import Field
 
 from hjb._internal.reading import AxisKeys, Formula, Name, Named, SolverTable, Table
 
 FULL = "full"  # every state, whether it matters or not
 EXACT = "exact"  # every state that matters
+LIMITS = ("diffusion", "deterministic")  # of a model with jumps
 
 
 class ReducedAxis(AxisKeys):
@@ -15,6 +18,7 @@ class ReducedAxis(AxisKeys):
 class ReductionTable(Table):
     description: str = ""
     coordinates: Named[Formula] = Field(default_factory=dict)
+    jumps: Literal["exact", "diffusion", "deterministic"] = "exact"
     keep: list[Name] | None = Field(default=None, min_length=1)
     drop: list[Name] = Field(default_factory=list)
     fixed: Named[Formula] = Field(default_factory=dict)

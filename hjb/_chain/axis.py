@@ -30,7 +30,6 @@ class Axis:
     foci: tuple[Focus, ...]
     integer: bool
     knots: tuple[float, ...] = ()  # kinks of the cost, which should fall on nodes
-    share: float = 1.0  # of the usual number of nodes
 
     def even(self, x: Floats) -> Floats:
         return sum((f.weight * np.arcsinh((x - f.centre) / f.width) for f in self.foci), 0 * x)

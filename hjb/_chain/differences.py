@@ -15,6 +15,9 @@ from scipy import sparse
 from hjb._compile.jit import kernel, smaller
 from hjb._types import Floats, Ints
 
+# A control that costs nothing at the margin would earn from any slope that points down out of a
+# valley, at first order. So on its axes a correction may not turn a slope round.
+GIVEN, BY_BENDS, KEEP_SIGN = range(3)
 _CLOSE = 0.25  # of a cell: a node nearer to an exit would set the step of an explicit march
 
 
@@ -25,7 +28,7 @@ def _differentiate(
     sizes: Floats,
     push: Floats,
     trust: Floats,
-    limit: bool,
+    limit: int,
     out: Floats,
 ) -> None:
     """`out` gets the backward slope, the forward slope and half of the second derivative."""
@@ -41,7 +44,10 @@ def _differentiate(
             if limit:
                 most = 2.0 * smaller(abs(near), abs(far))
                 trust[side, i] = smaller(most / abs(blend), 1.0) if near * far > 0.0 else 0.0
-            out[side, i] += sizes[2 + side, i] * trust[side, i] * blend
+            correction = sizes[2 + side, i] * blend
+            if limit == KEEP_SIGN and correction * out[side, i] <= 0.0 and correction != 0.0:
+                trust[side, i] = smaller(trust[side, i], abs(out[side, i] / correction))
+            out[side, i] += trust[side, i] * correction
 
 
 class Differences:
@@ -79,10 +85,11 @@ class Differences:
         corrected = reach * self.moving * ~barred * [[1], [-1]]
         self._sizes = np.array([*signed, *corrected, self.spread])
 
-    def __call__(self, values: Floats, push: Floats, trust: Floats, limit: bool) -> Floats:
+    def __call__(self, values: Floats, push: Floats, trust: Floats, limit: int) -> Floats:
         """The backward slope, the forward slope and the second derivative.
 
-        `trust` is the share of each slope's correction that is used: found if `limit`, else given.
+        `trust` is the share of each slope's correction that is used: found by the `limit`, or else
+        given.
         """
         out = np.empty((3, self.count))
         _differentiate(values, self._links, self._sizes, push, trust, limit, out)

@@ -43,7 +43,9 @@ def _remaining(values: list[Floats]) -> Floats:
     if len(changes) == 1:
         return _SAFETY * abs(changes[0]) / (GROWTH - 1)
     last = np.max([abs(c) * GROWTH ** (-3.0 * age) for age, c in enumerate(changes[:3])], axis=0)
-    ratio = np.clip(last / (abs(changes[1]) + 1e-300), _FASTEST, _SLOWEST)
+    sizes = abs(changes[:3]) + 1e-300
+    ratios = sizes[:-1] / sizes[1:] if len(sizes) > 2 else [last / sizes[1]]
+    ratio = np.clip(np.max(ratios, axis=0), _FASTEST, _SLOWEST)
     # Values that swing from side to side have the limit between them.
     return _SAFETY * last * np.where(changes[0] * changes[1] < 0, 1.0, ratio / (1 - ratio))
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from hjb._chain.coefficients import Coefficients, Costs
+from hjb._chain.differences import BY_BENDS, GIVEN, KEEP_SIGN
 from hjb._chain.landings import Landing
 from hjb._chain.mesh import Mesh, varies
 from hjb._chain.penalties import penalty
@@ -68,6 +69,10 @@ class Generator:
         self.costs = [Costs(problem, mesh), *(Costs(problem, mesh, name) for name in sensitive)]
         self._rule = Rule(problem, parts, mixed_constraints(problem), upwind=True)
         self.searches = bool(self._rule.scans or self._rule.steered or mixed_constraints(problem))
+        free = [u for u in problem.u if problem.running.diff(u, 2) == 0]
+        self._limits = {
+            k: KEEP_SIGN if parts.drift[k].has(*free) else BY_BENDS for k in mesh.differences
+        }
         self._pairs = list(parts.diffusion)
         rows = [parts.drift[k] for k in mesh.differences] + list(parts.diffusion.values())
         self._motion = Coefficients(problem, rows + [j.rate for j in problem.jumps], mesh.x)
@@ -153,7 +158,9 @@ class Generator:
         self, t: float, vector: Floats, row: int, trust: dict[int, Floats], limit: bool
     ) -> tuple[dict[int, Floats], dict[Pair, Floats]]:
         slopes = {
-            k: differences(vector, self.costs[row].push(t, k), trust[k], limit)
+            k: differences(
+                vector, self.costs[row].push(t, k), trust[k], self._limits[k] if limit else GIVEN
+            )
             for k, differences in self.mesh.differences.items()
         }
         bends = {

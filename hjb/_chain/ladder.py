@@ -48,6 +48,7 @@ class ChainLadder(Ladder):
         self._rungs: list[Rung] = []  # the last three
         self._values: list[Floats] = []
         self._works: list[float] = []
+        self._shares = np.ones(len(request.problem.x))  # of the usual number of nodes
         self._stopped: str | None = None
         self._survey: Survey
         self._feasibility: Feasibility
@@ -95,6 +96,7 @@ class ChainLadder(Ladder):
         request.progress("Choosing the box", 0.0)
         self._survey = Survey(request)
         self._survey.look()
+        self._shares = self._survey.shares()
         self._feasibility = Feasibility(self._survey)
         self._feasibility.look(self._lines(0), 1.0)
         if self._feasibility.doubtful:
@@ -206,7 +208,8 @@ class ChainLadder(Ladder):
         if given := self.request.settings.nodes:
             scale = GROWTH ** (level + 1 - _FIRST_RUNGS)
             return [max(round((count - 1) * scale) + 1, 4) for count in given]
-        return [round((n - 1) * GROWTH**level) + 1 for n in first_counts(self.request.problem)]
+        pairs = zip(first_counts(self.request.problem), self._shares, strict=True)
+        return [round((count - 1) * share * GROWTH**level) + 1 for count, share in pairs]
 
     def _fineness(self, level: int) -> float:
         return float(GROWTH**level)

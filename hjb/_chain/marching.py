@@ -41,6 +41,7 @@ class March:
         self._slowing = np.prod(
             [np.ones(mesh.count)] + [a.slowing for a in mesh.differences.values()], 0
         )
+        self._matters = mesh.possible[mesh.unknown]  # the other nodes are slowed to their pace
         self._inset = self.horizon * INSET
         self._piece = (0.0, self.horizon)
         self._worth = worth
@@ -78,7 +79,8 @@ class March:
     def _explicit(self, values: Floats, t: float, end: float) -> tuple[Floats, float]:
         def rate(at: float, guess: Floats) -> tuple[Floats, float]:
             flow = self._flow(at, guess)
-            return flow.change * self._slowing, float(np.max(flow.pace * self._slowing)) + 1e-300
+            fastest = float(np.max(flow.pace * self._slowing, where=self._matters, initial=1e-300))
+            return flow.change * np.minimum(self._slowing, fastest / (flow.pace + 1e-300)), fastest
 
         mesh, problem = self.generator.mesh, self.generator.problem
         # Where the mesh is not refined, neither would the steps be.

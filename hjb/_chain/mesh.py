@@ -18,6 +18,7 @@ from hjb._problem import Problem
 from hjb._types import Expr, Floats, Ints
 
 _BISECTIONS = 40
+_READ_BEYOND = 2  # nodes, by a cubic
 _NEAREST = 1e-3  # of a cell: an exit that cuts it nearer to a node is put here
 
 
@@ -57,8 +58,9 @@ class Mesh:
         for k, side in np.ndindex(len(axes), 2):  # rounding must not leave such a face open
             if self.faces[k][side].kind == "exit":
                 self.ended |= points[k] == self.faces[k][side].level
-        self.possible = self._conserving(points, starts)
-        self.unknown = np.flatnonzero(self.possible & ~self.ended)
+        self.possible = self._conserving(starts)
+        thinned = any(a.integer and not whole for a, whole in zip(axes, self.whole, strict=True))
+        self.unknown = np.flatnonzero((self.possible | thinned) & ~self.ended)
         self.count, self.x = len(self.unknown), points[:, self.unknown]
         self.index = np.array(np.unravel_index(self.unknown, self.grid.shape))
         self.number = np.full(self.grid.size, self.count)  # of each node, in the vector
@@ -90,18 +92,24 @@ class Mesh:
         gaps = [np.pad(np.diff(line), 1, "edge") for line in self.grid.nodes]
         return np.array([np.minimum(g[i], g[i + 1]) for g, i in zip(gaps, self.index, strict=True)])
 
-    def _conserving(self, points: Floats, starts: Floats) -> np.ndarray:
-        """Leave out nodes with more in all, or fewer, than jumps can make of the starts."""
-        problem, possible = self.problem, np.ones(self.grid.size, bool)
-        counted = [k for k, state in enumerate(problem.states) if state.integer]
-        counted = [k for k in counted if self.grid.shape[k] > 2]  # a switch counts nothing
+    def _conserving(self, starts: Floats) -> np.ndarray:
+        """False at nodes with more in all, or fewer, than jumps can make of the starts.
+
+        On a thinned axis, values within reach are read from a few nodes beyond.
+        """
+        problem, shape = self.problem, self.grid.shape
+        counted = [k for k, state in enumerate(problem.states) if state.integer and shape[k] > 2]
         net = [sympy.Add(*(jump.change[k] for k in counted)) for jump in problem.jumps]
-        if len(counted) < 2 or not all(self.whole[k] for k in counted):
-            return possible
-        if all(change.is_nonpositive for change in net):
-            possible &= points[counted].sum(axis=0) <= starts[counted].sum(axis=0).max()
-        if all(change.is_nonnegative for change in net):
-            possible &= points[counted].sum(axis=0) >= starts[counted].sum(axis=0).min()
+        possible = np.ones(self.grid.size, bool)
+        index = np.unravel_index(np.arange(self.grid.size), shape)
+        for sign in (1, -1) if len(counted) > 1 else ():
+            if all((sign * change).is_nonpositive for change in net):
+                margins = {k: 0 if self.whole[k] else sign * _READ_BEYOND for k in counted}
+                total = sum(
+                    self.grid.nodes[k][np.clip(index[k] - margin, 0, shape[k] - 1)]
+                    for k, margin in margins.items()
+                )
+                possible &= sign * total <= (sign * starts[counted].sum(axis=0)).max()
         return possible
 
     def _differences(self, k: int) -> Differences:

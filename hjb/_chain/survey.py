@@ -5,8 +5,9 @@ import numpy as np
 from hjb._calculus import evaluate
 from hjb._chain import box
 from hjb._chain.axis import Axis
+from hjb._chain.estimate import GROWTH
 from hjb._chain.faces import across
-from hjb._chain.footprint import footprint
+from hjb._chain.footprint import Footprint, footprint
 from hjb._chain.multipliers import Ascent
 from hjb._chain.penalties import on_faces, penalised
 from hjb._chain.rung import Prices, Rung, mesh_of, solve_rung
@@ -19,6 +20,7 @@ from hjb._types import Floats
 _FIRST_NODES = {0: 65, 1: 65, 2: 25, 3: 13, 4: 9}  # by the number of axes that are refined
 _FEWEST_NODES = 6
 _LOOKS = 8
+_UNEVEN = 2.5  # the most by which one axis has more nodes than another
 # These are in units of the cost's size for the excess's size, which is about a multiplier's.
 PUSHING = 3.0
 _LINGERING = 40.0  # for each time scale; a constraint may bind for a small part of it
@@ -40,6 +42,7 @@ class Survey:
         self.worth = self._first_worth()
         self.ascent = Ascent(problem, self.worth, self.lengths())
         self.rung: Rung | None = None
+        self._seen: Footprint
         self.share_at_open_faces = 0.0  # of the time, under the last rough policy
 
     def look(self) -> None:
@@ -49,7 +52,7 @@ class Survey:
             counts = first_counts(problem)
             lines = [axis.nodes(count) for axis, count in zip(self.axes, counts, strict=True)]
             rung = self.solve(self.axes, lines, 1.0, 1e-3 * self.worth, 15)
-            seen = footprint(rung)
+            seen = self._seen = footprint(rung)
             self.axes, self._widths, stable = box.refitted(
                 problem, request.starts, self.axes, rung.field.grid.nodes, seen
             )
@@ -62,6 +65,31 @@ class Survey:
                 self.worth = max(seen.paid, abs(rung.values[0]), 1e-3 * self.worth)
             if stable and (look or all(rung.generator.mesh.whole)):
                 break
+
+    def shares(self) -> Floats:
+        """For each axis, a factor on its nodes that evens out the errors at the same total."""
+        problem, counts = self.request.problem, first_counts(self.request.problem)
+        lines = [axis.nodes(count) for axis, count in zip(self.axes, counts, strict=True)]
+        free = [
+            k
+            for k, (axis, wishes) in enumerate(zip(self.axes, problem.coordinates, strict=True))
+            if not (axis.is_whole(counts[k]) or wishes.nodes or self.request.settings.nodes)
+        ]
+        shares = np.ones(len(lines))
+        if len(free) < 2:
+            return shares
+        base, errors = self.solve(self.axes, lines, 1.0, np.inf, 1), []
+        for k in free:
+            finer = [*lines[:k], self.axes[k].nodes(round(GROWTH * counts[k])), *lines[k + 1 :]]
+            mesh = mesh_of(self.request, self.axes, finer)
+            rung = solve_rung(self.request, mesh, base.prices, 1.0, base)
+            # At one point a change can be small by chance.
+            along = [each.view.value(0.0, self._seen.points) for each in (rung, base)]
+            typical = np.average(abs(along[0] - along[1]), weights=self._seen.weights)
+            errors.append(abs(rung.values[0] - base.values[0]) + typical / 2)
+        logs = np.log(np.maximum(errors, max(errors) / _UNEVEN**3) + 1e-300) / 3
+        shares[free] = np.exp(logs - logs.mean())
+        return shares
 
     def solve(
         self, axes: list[Axis], lines: list[Floats], fineness: float, enough: float, tries: int

@@ -33,21 +33,39 @@ class Comparison:
 def parse_condition(text: str, problem: Problem) -> list[Comparison]:
     """The comparisons that must all hold. Alternatives, joined by `or`, make a single one."""
     text = " ".join(normalise(text).translate(_SIGNS).split())
-    if len(_RELATION.findall(text)) > MAX_DEPTH:
+    if len(re.findall(r"[<>=]+|\b(?:and|or)\b", text)) > 2 * MAX_DEPTH:
         raise InputError(f"it has more than {MAX_DEPTH} comparisons. Use fewer.")
-    alternatives = [
-        [found for part in re.split(r"\band\b", either) for found in _chain(part, problem)]
-        for either in re.split(r"\bor\b", text)
-    ]
-    if len(alternatives) == 1:
-        return alternatives[0]
-    worst = [functools.reduce(Larger, [part.breach for part in parts]) for parts in alternatives]
-    return [Comparison(text, functools.reduce(Smaller, worst), equal=False)]
+    return _joined(text, problem)
+
+
+def _joined(text: str, problem: Problem) -> list[Comparison]:
+    text = _unwrapped(text.strip())
+    if len(alternatives := _split(text, "or")) > 1:
+        worst = [
+            functools.reduce(Larger, [part.breach for part in _joined(either, problem)])
+            for either in alternatives
+        ]
+        return [Comparison(text, functools.reduce(Smaller, worst), equal=False)]
+    if len(parts := _split(text, "and")) > 1:
+        return [found for part in parts for found in _joined(part, problem)]
+    return _chain(text, problem)
+
+
+def _split(text: str, word: str) -> list[str]:
+    """At each `word` that is outside all brackets."""
+    depths = _depths(text)
+    cuts = [m.start() for m in re.finditer(rf"\b{word}\b", text) if depths[m.start()] == 0]
+    starts = [0, *(cut + len(word) for cut in cuts)]
+    return [text[start:end] for start, end in zip(starts, [*cuts, len(text)], strict=True)]
+
+
+def _depths(text: str) -> list[int]:
+    return list(itertools.accumulate((c == "(") - (c == ")") for c in text))
 
 
 def _chain(text: str, problem: Problem) -> list[Comparison]:
     """Of `a <= b`, or of `a <= b <= c`."""
-    pieces = [piece.strip() for piece in _RELATION.split(_unwrapped(text.strip()))]
+    pieces = [piece.strip() for piece in _RELATION.split(text)]
     sides, relations = pieces[::2], pieces[1::2]
     if not relations or not all(sides) or set(relations) - {"<", "<=", ">", ">=", "=", "=="}:
         raise InputError(
@@ -67,5 +85,4 @@ def _chain(text: str, problem: Problem) -> list[Comparison]:
 
 def _unwrapped(text: str) -> str:
     """Without brackets round the whole."""
-    depths = list(itertools.accumulate((c == "(") - (c == ")") for c in text))
-    return text[1:-1] if text[:1] + text[-1:] == "()" and min(depths[:-1]) > 0 else text
+    return text[1:-1] if text[:1] + text[-1:] == "()" and min(_depths(text)[:-1]) > 0 else text

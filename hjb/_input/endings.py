@@ -25,6 +25,11 @@ def with_exits(problem: Problem) -> Problem:
                 forbid(part.excess, problem.u, "an exit")
                 if not part.excess.has(TIME, *problem.x):
                     raise InputError(f"{part.text!r} names no state. Compare a state with a level.")
+            if sum(_is_crossed(problem, part) for part in parts) > (len(parts) == 1):
+                raise InputError(
+                    "a path almost never meets an equality together with another condition. "
+                    'Give a region, such as "x^2 + y^2 <= 0.01".'
+                )
             gap = functools.reduce(Larger, [_gap(problem, part) for part in parts])
         with located(f"exits.{name}.cost"):
             cost = parse(table.cost, problem.names)
@@ -33,10 +38,14 @@ def with_exits(problem: Problem) -> Problem:
     return replace(problem, exits=tuple(exits))
 
 
-def _gap(problem: Problem, part: Comparison) -> Expr:
+def _is_crossed(problem: Problem, part: Comparison) -> bool:
     """A continuous state equals a level when it first crosses it."""
     continuous = [state.symbol for state in problem.states if not state.integer]
-    if not (part.equal and part.excess.has(TIME, *continuous)):
+    return bool(part.equal and part.excess.has(TIME, *continuous))
+
+
+def _gap(problem: Problem, part: Comparison) -> Expr:
+    if not _is_crossed(problem, part):
         return part.breach
     above = evaluate(problem, [part.excess], 0.0, problem.initial)[0] >= 0
     return part.excess if above else -part.excess

@@ -190,4 +190,7 @@ def _origin(file: schema.ProblemFile, signals: dict[str, tuple[Floats, Floats]])
             raise InputError("it must give each reduced state in terms of a full problem.")
         full = with_signals(load_problem(file.origin.problem), signals)
         states = {sympy.Symbol(k): parse(v, full.names) for k, v in file.origin.states.items()}
+        states |= {
+            x: x for x in full.x[len(full.file.states) :]
+        }  # budgets, which both problems add
         return Origin(full, states, parse(file.origin.correction, full.names))

@@ -3,6 +3,7 @@ import tomllib
 
 import numpy as np
 import pytest
+import sympy
 
 import reduced_models
 from hjb import InputError
@@ -10,18 +11,25 @@ from reduced_models._model import SHIPPED
 
 
 def test_four_models_ship():
-    assert reduced_models.names() == ["dengue", "education", "media", "svir"]
+    assert reduced_models.names() == [
+        "dengue",
+        "education",
+        "hospital",
+        "media",
+        "outbreak",
+        "svir",
+        "tuberculosis",
+    ]
 
 
 @pytest.mark.parametrize("name", reduced_models.names())
-def test_a_shipped_model_is_labelled_and_its_noise_moves_no_mass(name):
+def test_a_shipped_model_is_labelled_and_its_shared_noise_moves_no_mass(name):
     problem = reduced_models.load(name).problem
     assert problem.name == name
     assert all(state.label and state.units for state in problem.states)
     assert all(control.label for control in problem.controls)
-    terms = [state.noise["W"] for state in problem.states if state.noise]
-    assert terms
-    assert sum(terms).expand() == 0
+    assert problem.jumps or any(state.noise for state in problem.states)
+    assert sum((state.noise.get("W", 0) for state in problem.states), sympy.S.Zero).expand() == 0
 
 
 def test_a_name_a_path_a_dictionary_and_a_problem_load_alike():
