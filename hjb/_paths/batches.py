@@ -215,6 +215,8 @@ class _Record:
     def _consult(self, guide: Guide, saved: Snapshot) -> None:
         with np.errstate(all="ignore"):
             outside = self.ensemble.alive & ~np.asarray(guide.contains(saved.states))
+        if self.ensemble.breaches:
+            outside &= ~self.ensemble.breaches.fenced
         self.left |= outside
         spent = abs(saved.cost - self.cost_before)
         self.cost_before[:] = saved.cost

@@ -79,6 +79,11 @@ class Breaches:
                 self.excess[k] = np.where(alive | (rule.kind == "total"), self.levels[k](t, x), 0.0)
 
     @property
+    def fenced(self) -> NDArray[np.bool_]:
+        """Which paths were last seen beyond a hard constraint, where a grid has reason to end."""
+        return (self._before[[r.hard and r.kind == "always" for r in self.rules]] > 0).any(axis=0)
+
+    @property
     def allowed(self) -> Floats:
         """The excess that the time step can explain."""
         return _SLIGHT * np.fmax(self._range, abs(self.excess)) + self._stride

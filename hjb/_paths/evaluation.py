@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 DEFAULT_PATHS = 10_000
 _FEWEST_PATHS = 500
 _MOST_WORK = 1e8  # events for each policy: a few seconds
-_EVENTS_IN_A_STEP = 5  # that take as long
+_EVENTS_IN_A_STEP = 30  # that take as long
 _TASK = "simulating paths"
 
 Map = Callable[..., Iterable[Any]]
@@ -85,7 +85,7 @@ def evaluate(
 
 def _affordable_paths(problem: Problem, mesh: Mesh) -> int:
     """The default, which is fewer where each path has very many events or goes on very long."""
-    work = mesh.events + _EVENTS_IN_A_STEP * mesh.steps * problem.endless
+    work = mesh.events + _EVENTS_IN_A_STEP * mesh.steps * (problem.endless and not problem.exits)
     return int(min(DEFAULT_PATHS, max(round(_MOST_WORK / max(work, 1.0), -2), _FEWEST_PATHS)))
 
 

@@ -27,6 +27,7 @@ _TYPICAL_VARIANCE = 0.06
 _BURST = 3.0  # times the usual change in a step: a stretch that is quicker gets steps of its own
 _STEPS_TO_EXIT = 48  # for a typical path, as far as `_MOST_FOR_EXITS` in all allow
 _MOST_FOR_EXITS = 3000
+_BRAKING_STEPS = 96  # in each 1/discount: policies brake hard at a constraint, unseen by pilots
 _RETRIES = 2
 _PILOT_PATHS = 16
 _EXITING_PATHS = 128  # enough to show the tail of the exit time
@@ -171,6 +172,8 @@ def _pilot(problem: Problem, name: str, policy: Policy, mesh: Mesh) -> Pilot:
 
 def _needed(problem: Problem, pilots: list[Pilot], horizon: float) -> float:
     needs = [problem.discount * horizon / _TYPICAL_CHANGE]
+    if not is_chain(problem) and any(r.hard and r.kind == "always" for r in problem.constraints):
+        needs.append(max(_MANY_STEPS, _BRAKING_STEPS * problem.discount * horizon))
     for t, x, u, exit_times, *_ in pilots:
         drift = spectral_radii(problem, problem.mean_drift, t, x, u) * horizon
         noise = noise_rates(problem, t, x, u) * horizon
