@@ -21,6 +21,7 @@ from hjb._hamiltonian import (
     noise_free_terms,
     terms,
 )
+from hjb._intervals import range_of
 from hjb._kernels.closed_form import closed_form
 from hjb._kernels.minimise import Law, minimise_at
 from hjb._kernels.quadratic import box_scratch
@@ -47,7 +48,7 @@ class Feedback:
 
     def __call__(self, t: float, x: Floats, slopes: ArrayLike, bends: ArrayLike) -> Floats:
         """On a wall, a control that pushes against it achieves nothing."""
-        controls, pushed = self.inside(t, x, slopes, bends), _pushed_walls(self.problem, self.parts)
+        controls, pushed = self.inside(t, x, slopes, bends), pushed_walls(self.problem, self.parts)
         if not pushed:
             return controls
         outward = np.zeros((len(self.parts.drift), x.shape[1]))
@@ -135,14 +136,21 @@ def _feedback(problem: Problem, parts: Terms, upwind: bool, whole: bool) -> Feed
 
 
 @remembered
-def _pushed_walls(problem: Problem, parts: Terms) -> list[tuple[int, int, int]]:
+def pushed_walls(problem: Problem, parts: Terms) -> list[tuple[int, int, int]]:
     """The axis, state and side of each wall against which a control can push."""
     return [
         (parts.drift.index(drift), state, side)
         for state, drift in enumerate(problem.drift)
         if drift in parts.drift
         for side in live_walls(problem, state, controlled_part(drift, problem.u))
+        if _may_leave(problem, state, side)
     ]
+
+
+def _may_leave(problem: Problem, state: int, side: int) -> bool:
+    wall = {problem.x[state]: sympy.S(walls(problem)[state, side] or 0)}
+    least, most = range_of(problem, problem.drift[state].xreplace(wall))
+    return most > 0 if side else least < 0
 
 
 def scan_size(problem: Problem) -> int:

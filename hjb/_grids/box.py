@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 import sympy
 
-from hjb._bounds import live_walls, typical_controls
+from hjb._bounds import live_walls, typical_controls, walls
 from hjb._breakpoints import breakpoints
 from hjb._calculus import evaluate, to_axes, to_states
 from hjb._grid import THIN, AxisPlan, Grid
 from hjb._grids import thresholds
 from hjb._grids.thresholds import DECAY, MARGIN, VERY_WIDE, WIDE
 from hjb._hamiltonian import grid_terms
+from hjb._intervals import range_of
 from hjb._ladder.flights import Flight, reach
 from hjb._problem import Problem, Span, remembered
 from hjb._types import Floats
@@ -56,9 +57,11 @@ def first_plans(problem: Problem, given_policy: bool = False) -> list[AxisPlan]:
 def limits(problem: Problem, axis: int) -> Span:
     """Where the axis's coordinate can be at all, as far as the file says."""
     value = problem.coordinates[axis].value
-    return (
-        problem.states[problem.x.index(value)].bounds if value in problem.x else (-np.inf, np.inf)
-    )
+    lower, upper = range_of(problem, value)
+    if value.is_Add and set(value.args) <= set(problem.x):  # a part of a conserved total
+        totals = problem.state_bounds[np.isinf(walls(problem)[:, 1]), 1]
+        upper = totals.min(initial=upper)
+    return lower, upper
 
 
 def needs_paths(problem: Problem) -> bool:
@@ -140,9 +143,11 @@ def is_closed(
 ) -> bool | None:
     """Whether no drift or noise leads out through these points of an axis of this length.
 
-    None if the model is not finite there.
+    None if the model is not finite there, or the face is one state, as where a total is zero.
     """
     parts, x = grid_terms(problem), to_states(problem, face)
+    if len(face) > 1 and not np.isfinite(to_axes(problem, x)).all(axis=0).any():
+        return None
     expressions = [outward * parts.drift[axis], parts.diffusion.get((axis, axis), 0), parts.running]
     stops = np.union1d(np.linspace(0, problem.horizon, 3), breakpoints(problem)[:16])
     times = np.union1d(stops, (stops[1:] + stops[:-1]) / 2)[:, None]
@@ -157,15 +162,22 @@ def is_closed(
 def widened(
     problem: Problem, plans: list[AxisPlan], wide: Grid, flights: list[Flight]
 ) -> list[AxisPlan]:
-    """The plans, with each span that the file left open holding `wide` and the flights."""
-    wider, points = [], [to_axes(problem, flight.states) for flight in flights]
-    for k, (plan, axis) in enumerate(zip(plans, problem.coordinates, strict=True)):
-        (lower, upper), held = wide.box[k].tolist(), covering(problem, k, points)
-        lower = min(lower, held[0]) if min(y[k].min() for y in points) < plan.span[0] else lower
-        upper = max(upper, held[1]) if max(y[k].max() for y in points) > plan.span[1] else upper
-        lower = plan.span[0] if plan.stretch == "log" and lower <= 0 else lower
-        wider.append(plan if axis.range else replace(plan, span=(lower, upper)))
-    return wider
+    """The plans, with open spans that hold the flights or, if all did, reach towards `wide`."""
+    points = [to_axes(problem, flight.states) for flight in flights]
+    spans = np.array([plan.span for plan in plans])
+    ends = np.array([[y.min(axis=(1, 2, 3)), y.max(axis=(1, 2, 3))] for y in points])
+    crossed = np.column_stack([ends[:, 0].min(0) < spans[:, 0], ends[:, 1].max(0) > spans[:, 1]])
+    most = np.inf if len(plans) == 1 else thresholds.MOST_GROWTH * np.diff(spans)
+    wanted = spans + np.clip(wide.box - spans, -most, most)
+    if crossed.any():
+        held = np.array([covering(problem, k, points) for k in range(len(plans))])
+        wanted = np.where(crossed, held, spans)
+    return [
+        plan
+        if axis.range or (plan.stretch == "log" and low <= 0)
+        else replace(plan, span=(low, high))
+        for plan, axis, (low, high) in zip(plans, problem.coordinates, wanted.tolist(), strict=True)
+    ]
 
 
 def off_removable_singularities(problem: Problem, plans: list[AxisPlan]) -> list[AxisPlan]:

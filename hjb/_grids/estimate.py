@@ -5,6 +5,9 @@ import numpy as np
 from hjb._grids.thresholds import GROWTH, SAFETY, SLOWEST
 from hjb._types import Floats
 
+_WILD = 0.5  # of the value: a change this large is no truncation error,
+_CALMER = 100.0  # if no order of ours explains how much smaller the last change is
+
 
 def remaining_error(values: list[Floats], order: float) -> Floats:
     """The sum of the changes still to come, if they shrink as the last did.
@@ -22,3 +25,10 @@ def remaining_error(values: list[Floats], order: float) -> Floats:
     ratio = np.clip(abs(before) / (change + 1e-300), SLOWEST, GROWTH**2)
     # Values that swing from side to side have the limit between them.
     return SAFETY * change / np.where(last * before < 0, np.maximum(ratio - 1, 1), ratio - 1)
+
+
+def first_sound(values: list[float]) -> int:
+    """Where the sequence starts once values that blew up are left out. Two always stay."""
+    changes = abs(np.diff(values))
+    wild = changes[:-1] > max(_WILD * abs(values[-1]), _CALMER * changes[-1:].sum())
+    return int(np.flatnonzero(wild).max(initial=-1)) + 1

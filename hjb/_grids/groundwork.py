@@ -14,6 +14,7 @@ from hjb._grids.box_check import BoxCheck
 from hjb._grids.march import Marcher
 from hjb._grids.marchers import MARCHERS
 from hjb._grids.refinement import Refinement, finer
+from hjb._grids.stretching import leaning, restretched
 from hjb._grids.survey import Survey, thinnest
 from hjb._grids.timing import terminal_halvings
 from hjb._ladder.flights import Flight, constant_flights, drift_steps, fly, pilot_steps
@@ -28,6 +29,15 @@ _SAMPLE = 2_000  # nodes at which coefficients are looked at; an eighth of them 
 _STURDIEST = list(MARCHERS)[-1]
 
 
+def _short(grids: Refinement) -> bool:
+    """Whether the tolerance is more than a grid or two away."""
+    return bool(np.any(thresholds.NEGLIGIBLE * grids.error() > grids.allowed()))
+
+
+def _poor(grids: Refinement) -> bool:
+    return bool(grids.error()[0] > thresholds.POOR * abs(grids.levels[-1].values[0]))
+
+
 class Groundwork:
     """`problem` is the request's, perhaps on other axes or with narrower controls."""
 
@@ -37,7 +47,7 @@ class Groundwork:
         self._sizes = box.first_plans(problem, request.policy is not None)
         self._probes = to_axes(problem, request.starts)
         self._start_steps = drift_steps(problem, request.starts)
-        self._pilot_steps = pilot_steps(4 * self._start_steps)
+        self._pilot_steps = pilot_steps(problem, 4 * self._start_steps)
         self._recent: dict[object, tuple[Field, int]] = {}
         hinted = self.settings.nodes or any(axis.nodes for axis in problem.coordinates)
         self._free_axes = 0 if hinted else sum(not plan.thin for plan in self._sizes)
@@ -51,24 +61,41 @@ class Groundwork:
         return Refinement(marcher, plans, self.settings, self._start_steps, self._probes)
 
     def run(self) -> tuple[Refinement, BoxCheck]:
-        """Three grids, in a box that is widened until it costs little and hides nothing better."""
-        plans, rounds = self._first_box(), thresholds.WIDENINGS
-        while True:
+        """Three grids in a sound box. If even ones fall well short, the axes are surveyed."""
+        grids, test = self._mended(self._first_box())
+        if self._free_axes < 3 or any(plan.free for plan in grids.plans) or not _short(grids):
+            return grids, test
+        with contextlib.suppress(ComputationError, TooLarge):
+            other = self._surveyed(grids, thresholds.SURVEY_GRIDS, test.flight).start()
+            thin = sum(other.thin_errors().values(), np.zeros(1))
+            if (other.foreseen_error() + thin / thresholds.CLEARLY)[0] < grids.foreseen_error()[0]:
+                return other, BoxCheck.of(other, self.fly(other.field, other.drift_steps))
+        return grids, test
+
+    def _mended(self, plans: list[AxisPlan]) -> tuple[Refinement, BoxCheck]:
+        """The box is stretched and widened until it costs little and hides nothing better."""
+        for rounds in reversed(range(thresholds.MENDINGS + 1)):
+            began = self.meter.spent
             grids = self._first_grids(plans)
-            test = BoxCheck.of(grids, self.fly(grids.field, grids.drift_steps))
-            if not rounds or self.meter.spent > thresholds.MENDING * self.meter.allowance:
-                return grids, test
-            better = self._beating(grids)
-            if not (better or test.matters(grids.allowed(), grids.foreseen_error())):
-                return grids, test
-            plans = box.widened(self.problem, grids.plans, test.wide, [test.flight, *better])
+            flight, plans = self.fly(grids.field, grids.drift_steps), grids.plans
+            again = 2 * self.meter.spent - began < thresholds.MENDING * self.meter.allowance
+            if rounds and again and _short(grids):
+                plans = restretched(self.problem, plans, grids.field, flight)
+            if plans != grids.plans:
+                continue
+            test = BoxCheck.of(grids, flight)
+            better = self._beating(grids) if rounds and again else []
+            # On poor grids the test shows their noise, which refinement will take away too.
+            beside = grids.error() if _poor(grids) else grids.foreseen_error()
+            if better or (again and test.matters(grids.allowed(), beside)):
+                plans = box.widened(self.problem, plans, test.wide, [flight, *better])
             if plans == grids.plans:
-                return grids, test
-            rounds -= 1
+                break
+        return grids, test
 
     def fly(self, field: Field, steps: int) -> Flight:
         policy = self.request.policy or View(field, self.problem).control
-        steps = pilot_steps(max(steps, self._pilot_steps))
+        steps = pilot_steps(self.problem, max(steps, self._pilot_steps))
         starts = self.request.starts
         return fly(self.problem, policy, starts, steps, self.meter, saved_times=field.times)
 
@@ -107,32 +134,34 @@ class Groundwork:
         plans = box.plan_axes(problem, self._sizes, self._pilots)
         for _ in range(thresholds.TIGHTENINGS if problem.u and not self.request.policy else 0):
             try:
-                own = self._rough_flight(plans)
+                field, own = self._rough(plans)
             except ComputationError:
                 break  # finer grids may do better, and will say so if they do not
             flights = box.worth_covering(problem, own, self._pilots)
             before, plans = plans, box.plan_axes(problem, self._sizes, flights, optimal=True)
+            plans = restretched(problem, plans, field, own)
             shares = [old.share(np.array(new.span)) for old, new in zip(before, plans, strict=True)]
             if all(a > -0.1 and b < 1.1 and b - a > thresholds.SHRUNK for a, b in shares):
                 break
         return plans
 
-    def _rough_flight(self, plans: list[AxisPlan]) -> Flight:
+    def _rough(self, plans: list[AxisPlan]) -> tuple[Field, Flight]:
         grids = self._grids(plans, self.settings.scheme)
         if self._free_axes > 3 and not grids.fits(self._second_opinion):
             grids = self._surveyed(grids, thresholds.ROUGH_GRIDS)
         counts = [plan.count for plan in grids.plans]
         shape = finer(grids.plans, counts, 1 if len(plans) < 4 else 0)
         field, _ = grids.march(shape, max(24, grids.next_steps(), grids.drift_steps), keep=True)
-        return self.fly(field, grids.drift_steps)
+        return field, self.fly(field, grids.drift_steps)
 
-    def _surveyed(self, grids: Refinement, budgets: float) -> Refinement:
-        thin = grids.like(thinnest(grids))
-        if not self._pilots:
+    def _surveyed(self, grids: Refinement, share: float, own: Flight | None = None) -> Refinement:
+        """Grids that take about this `share` of what is left of the budget."""
+        flights = [own] if own else self._pilots
+        if not flights:
             return grids
-        best = min(self._pilots, key=lambda flight: self.problem.sign * flight.cost)
+        best = min(flights, key=lambda flight: self.problem.sign * flight.cost)
         left = max(self.meter.allowance - self.meter.spent, 0.0)
-        return Survey(thin, best).run(budgets * left)
+        return Survey(grids.like(thinnest(grids)), best).run(share * left)
 
     def _first_grids(self, plans: list[AxisPlan]) -> Refinement:
         """With the scheme that suits, and with the other too if that does badly."""
@@ -154,8 +183,8 @@ class Groundwork:
         return best
 
     def _better(self, best: Refinement, scheme: str) -> Refinement:
-        poor = best.error()[0] > thresholds.POOR * abs(best.levels[-1].values[0])
-        short = best.foreseen_error()[0] > best.allowed()[0]
+        poor = _poor(best)
+        short = not self.settings.nodes and best.foreseen_error()[0] > best.allowed()[0]
         if not (poor or short) or not self._marcher(scheme).worth:
             return best
         other = self._grids(best.plans, scheme)
@@ -169,15 +198,17 @@ class Groundwork:
         return other if thresholds.CLEARLY * errors[1][0] < errors[0][0] else best
 
     def _started(self, grids: Refinement) -> Refinement:
-        """The axes are surveyed only if even grids are costly, or fall well short."""
+        """Where even grids are costly, the axes are surveyed first."""
         surveyed = any(plan.free for plan in grids.plans)
-        if self._free_axes >= 3 and not surveyed and grids.fits(self._second_opinion):
-            with contextlib.suppress(ComputationError):
-                if np.all(grids.start().error() <= grids.allowed() / thresholds.NEGLIGIBLE):
-                    return grids
-        if self._free_axes >= 3 and not surveyed:
+        if self._free_axes > 3 and not surveyed and not grids.fits(self._second_opinion):
             grids = self._surveyed(grids, thresholds.SURVEY_GRIDS)
         grids.check_size()
+        grids.climb()
+        if (
+            grids.levels
+            and (plans := leaning(self.problem, grids.plans, grids.field)) != grids.plans
+        ):
+            grids = self._grids(plans, grids.marcher.name)
         return grids.start()
 
     @property

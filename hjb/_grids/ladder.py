@@ -7,6 +7,7 @@ import numpy as np
 
 from hjb._errors import ComputationError, TooLarge
 from hjb._grids import thresholds
+from hjb._grids.aligned import with_aligned_axes
 from hjb._grids.box_check import BoxCheck
 from hjb._grids.groundwork import Groundwork
 from hjb._grids.marchers import MARCHERS
@@ -14,7 +15,7 @@ from hjb._grids.refinement import Refinement
 from hjb._grids.reins import check_controls, is_unbounded, with_reins
 from hjb._grids.thresholds import NEGLIGIBLE
 from hjb._ladder.ladder import Ladder, Request
-from hjb._problem import Problem, refuse_extras
+from hjb._problem import Problem
 from hjb._types import Floats
 from hjb._value.diagnostics import Diagnostics
 from hjb._value.function import ValueFunction
@@ -37,7 +38,8 @@ class GridLadder(Ladder):
 
     @cached_property
     def _problem(self) -> Problem:
-        return self.request.problem
+        problem = self.request.problem
+        return problem if self.request.settings.nodes else with_aligned_axes(problem)
 
     @cached_property
     def _groundwork(self) -> Groundwork:
@@ -78,7 +80,6 @@ class GridLadder(Ladder):
             self._grids.climb()
 
     def _start(self) -> None:
-        refuse_extras(self._problem, "a grid")
         self.check_size()
         try:
             self._grids, self._test = self._groundwork.run()
@@ -115,19 +116,19 @@ class GridLadder(Ladder):
         return self._grids.settled(floor, sum(free, np.zeros(1)))
 
     def draft(self) -> ValueFunction:
-        return self._result(self.settled() or "budget")
+        return self._result(self.settled() or "budget", math.nan)
 
     def finish(self, stopped: str) -> ValueFunction:
         grids, test = self._grids, self._test
         if grids.field is not self._tested:
-            slight = np.all(test.error <= NEGLIGIBLE * self._error())
+            slight = stopped == "gap" or np.all(test.error <= NEGLIGIBLE * self._error())
             flight = self._groundwork.fly(grids.field, grids.drift_steps)
             self._test = BoxCheck.of(grids, flight, test if slight else None)
             self._tested = grids.field
         grids.check_convergence()
-        return self._result(stopped)
+        return self._result(stopped, self._residual())
 
-    def _result(self, stopped: str) -> ValueFunction:
+    def _result(self, stopped: str, residual: float) -> ValueFunction:
         grids, test, error = self._grids, self._test, self._error()
         warnings: list[str] = [*self._shortfall(stopped)]
         if stopped == "box" or test.matters(grids.allowed(), error):
@@ -141,7 +142,7 @@ class GridLadder(Ladder):
             errors={"grid": float(error[0]), "box": float(test.error[0])},
             point_errors=(error + test.error)[1:].tolist(),
             stopped=stopped,
-            residual=self._residual(),
+            residual=residual,
             share_outside=test.share_outside,
             seconds={},
             memory=grids.marcher.memory(shape),

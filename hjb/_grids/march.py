@@ -9,11 +9,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from hjb._bounds import typical_controls
 from hjb._breakpoints import breakpoints
-from hjb._calculus import evaluate, to_states
 from hjb._control import control_kind, scan_size
 from hjb._grid import AxisPlan, Grid
+from hjb._grids.ceiling import Ceiling
 from hjb._grids.timing import Timetable
 from hjb._hamiltonian import controlled_part, grid_terms
 from hjb._ladder.ladder import Meter
@@ -28,6 +27,7 @@ from hjb._value.slices import empty_slices, slice_bytes
 _MANY_SAVES_BELOW = 50_000  # nodes
 _RECENT_NODES = 150_000  # in all the fields that are kept because trials often repeat a grid
 _SETUP_SECONDS = 3e-3  # for a grid's tables
+_CALL_SECONDS = 1e-4
 _NEWTON_STEPS = 24  # of the general search, for both of its starts
 _POLICY_NANOSECONDS = 100.0  # for a Python function at one node
 
@@ -107,17 +107,11 @@ class Marcher(ABC):
     def work(self, orders: Sequence[int], shape: Sequence[int], steps: float) -> float:
         """Of one grid. The scheme takes at least `steps`."""
         steps = max(steps, self.timetable(round(min(steps, 1e15))).steps * self.stable_steps(1))
-        return _SETUP_SECONDS + (steps + 1) * self.step_work(orders, shape)
+        calls = min(steps, 64) * _CALL_SECONDS
+        return _SETUP_SECONDS + calls + (steps + 1) * self.step_work(orders, shape)
 
     def timetable(self, steps: int) -> Timetable:
         return Timetable(self.problem, steps, self.grading, self.halvings)
-
-    def cost_scale(self, grid: Grid) -> float:
-        """The size of a typical path's cost in this box."""
-        problem, x = self.problem, to_states(self.problem, grid.sample(256))
-        costs = [problem.horizon * problem.running, problem.terminal]
-        found = [evaluate(problem, costs, 0.0, x, u) for u in typical_controls(problem)]
-        return float(np.mean(abs(np.nan_to_num(found)).sum(axis=1)))
 
     def grid(
         self,
@@ -150,22 +144,25 @@ class Marcher(ABC):
 
     def _run(self, grid: Grid, steps: int, keep: bool, most_steps: float) -> tuple[Field, int]:
         scheme = type(self).scheme(self.problem, grid, self.monotone, self.policy)
-        scheme.most_steps = most_steps
+        step_work = self.step_work(grid.orders, grid.shape)
+        scheme.most_steps, scheme.call_steps = most_steps, _CALL_SECONDS / step_work
         timetable, task = self.timetable(steps), f"HJB on {'×'.join(map(str, grid.shape))}"
         times = timetable.saved(self._saves(grid.size), self.extra_times)
         slices = empty_slices(len(times) if keep else 1, grid.size)
+        ceiling = Ceiling(self.problem, grid, times)
         before = timetable.steps_before(times)
         longest = np.diff(times) / np.maximum(np.diff(before), 1e-300)
         try:
             for index in reversed(range(len(times))):
                 if index < len(longest):
                     scheme.advance(float(times[index]), float(longest[index]))
+                ceiling.apply(scheme.values)
                 if keep or index == 0:
                     slices[index] = scheme.values
                 self.progress(task, 1 - before[index] / before[-1])
         finally:
             taken = scheme.steps + scheme.wasted_steps + 1
-            self.meter.spent += _SETUP_SECONDS + taken * self.step_work(grid.orders, grid.shape)
+            self.meter.spent += _SETUP_SECONDS + taken * step_work
         corners = breakpoints(self.problem).tolist() if keep else []
         saved = times if keep else times[:1]
         return Field(grid, saved, slices, self.monotone, corners), scheme.steps

@@ -28,7 +28,7 @@ _USUAL_RATE = 0.6  # of the fastest under any constant control; the optimal one 
 @remembered
 def _rate(problem: Problem) -> tuple[list[Expr], Expr]:
     metrics = [sympy.Dummy() for _ in problem.x]
-    return metrics, stability_rate(grid_terms(problem), metrics)
+    return metrics, stability_rate(problem, metrics)
 
 
 class Differences(Marcher):

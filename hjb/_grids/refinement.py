@@ -9,11 +9,12 @@ import numpy as np
 from hjb._errors import ComputationError, TooLarge
 from hjb._grid import THIN, AxisPlan, Grid
 from hjb._grids import thresholds
-from hjb._grids.estimate import remaining_error
+from hjb._grids.ceiling import cost_sizes
+from hjb._grids.estimate import first_sound, remaining_error
 from hjb._grids.march import Marcher
 from hjb._grids.thresholds import GROWTH, NEGLIGIBLE
+from hjb._intervals import cost_range
 from hjb._kernels.interpolate import ONE_POLYNOMIAL
-from hjb._ladder.cost_range import cost_range
 from hjb._ladder.ladder import ALLOWANCE
 from hjb._ladder.settings import Settings
 from hjb._memory import check_fits, memory_limit
@@ -22,7 +23,6 @@ from hjb._types import Floats
 from hjb._value.field import Field
 
 _ROUNDING = 1e-13
-_WILD = 0.5  # of the value: a change this large is no truncation error
 Shape = tuple[int, ...]
 
 
@@ -74,6 +74,7 @@ class Refinement:
         self.field: Field
         self.halted: str | None = None  # why the last climb came to nothing
         self._unshifted: dict[int, Floats] = {}  # by rung, values solved with the present plans
+        self._thin_errors: dict[int, Floats] | None = None
         self._rung, self._typical = 0, math.inf
 
     def like(self, plans: list[AxisPlan], first_steps: float = 0) -> "Refinement":
@@ -163,30 +164,33 @@ class Refinement:
         self._unshifted[rung] = self.levels[-1].values
         sample = field.slices[0][:: 1 + field.grid.size // 10_000]
         self._typical = min(self._typical, float(np.median(abs(sample))))
-        if len(self.levels) == 3:
-            first, second, third = (level.values[0] for level in self.levels)
-            if abs(first - second) > max(_WILD * abs(third), abs(second - third) / NEGLIGIBLE**2):
-                del self.levels[0]
+        del self.levels[: first_sound([level.values[0] for level in self.levels])]
 
     def thicken(self, axis: int) -> None:
         """Solve the last grid again with a finer thin axis. Errors add, so the others shift too."""
         last = self.levels[-1]
         plan = thickened(self.plans[axis])
+        while plan.thin and self.thin_errors()[axis][0] > NEGLIGIBLE * abs(last.values[0]):
+            plan = thickened(plan)  # it is nowhere near a polynomial
         if not plan.thin:  # the plan's count is that of the first grid
             plan = replace(plan, count=max(3, math.ceil(plan.count / GROWTH**last.rung) + 1))
         grids = self.like([plan if k == axis else p for k, p in enumerate(self.plans)])
         self.field, _ = grids.march(grids.shape(last.rung), last.steps, True)
         shift, self.plans = self.field(0.0, self.probes)[0] - last.values, grids.plans
         self.levels = [replace(level, values=level.values + shift) for level in self.levels]
-        self._unshifted = {last.rung: self.levels[-1].values}
+        self._unshifted, self._thin_errors = {last.rung: self.levels[-1].values}, None
 
     def march(self, shape: Sequence[int], steps: int, keep: bool) -> tuple[Field, int]:
         marcher, meter = self.marcher, self.marcher.meter
         grid = marcher.grid(self.plans, shape)
-        left = self._most_work() if len(self.levels) < 2 or self.settings.nodes else 0.0
-        left = max(left, thresholds.OVERDRAFT * meter.allowance - meter.spent)
-        most = max(left / marcher.step_work(grid.orders, shape), 2 * marcher.timetable(steps).steps)
-        field, taken = marcher.run(grid, steps, keep, most + 200)
+        left = thresholds.OVERDRAFT * meter.allowance - meter.spent
+        left = self._most_work() if self.settings.nodes else left
+        if len(self.levels) < 2 and left < ALLOWANCE:  # the first two grids are always solved
+            foreseen = marcher.work(
+                grid.orders, shape, max(steps, marcher.own_steps(self.plans, shape))
+            )
+            left = max(left, min(thresholds.UNFORESEEN * foreseen, self._most_work()))
+        field, taken = marcher.run(grid, steps, keep, left / marcher.step_work(grid.orders, shape))
         self._probe(field)
         return field, taken
 
@@ -194,12 +198,15 @@ class Refinement:
         """The values at the probes. Those far from what the costs allow have blown up."""
         (low, high), values = cost_range(self.marcher.problem), field(0.0, self.probes)[0]
         excess = abs(values - np.clip(values, low, high)).max()
-        if excess > 0 and excess > thresholds.RUINED * self.marcher.cost_scale(field.grid):
+        if excess > 0 and excess > thresholds.RUINED * self._cost_scale(field.grid):
             raise ComputationError(
                 f"the grid gives {values[0]:.4g}, but the costs allow only [{low:g}, {high:g}]. "
                 "Give each state a range that its paths do not leave."
             )
         return values
+
+    def _cost_scale(self, grid: Grid) -> float:
+        return float(cost_sizes(self.marcher.problem, grid.sample(256), 0.0).mean())
 
     def _most_work(self) -> float:
         budgets = thresholds.HOPELESS if self.settings.nodes else thresholds.OVERDRAFT
@@ -275,12 +282,14 @@ class Refinement:
         return abs(self._probed(grid, level) - self._unshifted[level.rung])
 
     def _probed(self, grid: Grid, level: Level) -> Floats:
-        field, _ = self.marcher.run(grid, level.steps, False, 10 * level.taken)
+        field, _ = self.marcher.run(grid, level.steps, False, 10 * level.taken + 10**4)
         return self._probe(field)
 
     def thin_errors(self) -> dict[int, Floats]:
         """For each thin axis, what one more node changes, doubled. Given ones count as one."""
         level, errors = self.test_level(), {}
+        if self._thin_errors is not None:
+            return self._thin_errors
         thin = [axis for axis, plan in enumerate(self.plans) if plan.thin and not plan.inert]
         groups = [[axis] for axis in thin if self.plans[axis].free]
         for group in filter(None, [*groups, [axis for axis in thin if [axis] not in groups]]):
@@ -289,5 +298,9 @@ class Refinement:
                 for axis, plan in enumerate(self.plans)
             ]
             shape = [count + (axis in group) for axis, count in enumerate(self.shape(level.rung))]
-            errors[group[0]] = 2 * self.change(self.marcher.grid(plans, shape), level)
+            try:
+                errors[group[0]] = 2 * self.change(self.marcher.grid(plans, shape), level)
+            except ComputationError:
+                errors[group[0]] = abs(level.values)
+        self._thin_errors = errors
         return errors

@@ -20,7 +20,11 @@ from hjb._problem import Problem
 
 _REINS = [4.0 * 8**k for k in range(7)]  # from shares to amounts of about a million
 _SELDOM = 0.05  # of the time, as in the last moments of a problem with no bequest
-_CLEAR = 0.7  # of the rein: paths that stay within it do not feel it
+_CLEAR = 0.95  # of the rein: paths that stay within it do not feel it
+
+
+class NoOptimum(ComputationError):
+    """No other scheme can do better, since there is nothing to find."""
 
 
 def is_unbounded(problem: Problem) -> bool:
@@ -71,7 +75,7 @@ def with_reins(
             name, longest = problem.control_names[int(used.max(axis=0).argmax())], rein
     if len(values) < 2:
         raise failure
-    raise ComputationError(
+    raise NoOptimum(
         f"there seems to be no optimum, since the objective is unbounded: the best {name} reaches "
         f"any limit that it is given, up to {longest:.3g}. Give {name} finite bounds, or add the "
         "cost or constraint that holds it back."

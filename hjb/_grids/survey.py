@@ -6,28 +6,46 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hjb._calculus import to_axes
+from hjb._calculus import evaluate, near_initial, to_axes, to_states
+from hjb._control import pushed_walls
 from hjb._errors import ComputationError
 from hjb._grid import AxisPlan
 from hjb._grids.refinement import Refinement, thickened
 from hjb._grids.thresholds import FIRST_STEPS, GROWTH
 from hjb._hamiltonian import grid_terms
 from hjb._ladder.flights import Flight
+from hjb._problem import Problem
 from hjb._types import Floats
 
 _FIRST_STRETCHED = {1: 13, 2: 9}  # nodes, by the axes that are thick from the start; otherwise 6
+_PART = 0.1  # of a mode, by its participation factors
 _SHRINKAGE = 3.0  # of an axis's change from one refinement to the next, until it is measured
 _STALE = 6.0  # once grids cost so many times more, a change was measured on too poor a one
 _ENOUGH = 8.0  # times the tolerance: the two grids that follow gain at least that
 _CLOUD_TIMES, _CLOUD_PATHS = 4, 24
 
 
+def _growing(problem: Problem) -> np.ndarray:
+    """Which axes take part in the fastest growth from the initial state."""
+    start = to_axes(problem, near_initial(problem))[:, None]
+    nudges = 1e-4 * np.diag(np.where(start == 0, 1e-3, start)[:, 0])
+    x = to_states(problem, np.hstack([start, start + nudges]))
+    drift = np.nan_to_num(evaluate(problem, grid_terms(problem).drift, 0.0, x))
+    rates, modes = np.linalg.eig((drift[:, 1:] - drift[:, :1]) / np.diag(nudges))
+    fastest = rates.real.argmax()
+    parts = abs(modes[:, fastest] * np.linalg.pinv(modes)[fastest])
+    return (parts > _PART * parts.sum()) & (rates.real.max() * problem.horizon > 1)
+
+
 def thinnest(grids: Refinement) -> list[AxisPlan]:
-    """Two nodes on each axis, unless paths start in a small part of it and noise or growth acts."""
+    """Two nodes on each axis, unless it grows, meets a wall, or is stretched for a good reason."""
     problem = grids.marcher.problem
     start, noisy = to_axes(problem, problem.initial), grid_terms(problem).diffusion
+    growing, pushed = _growing(problem), pushed_walls(problem, grid_terms(problem))
+    growing[[axis for axis, _, _ in pushed]] = True
     thick = [
-        not plan.thin and plan.stretch != "linear" and bool(start[k] or (k, k) in noisy)
+        not plan.thin
+        and bool(growing[k] or (plan.stretch != "linear" and (start[k] or (k, k) in noisy)))
         for k, plan in enumerate(grids.plans)
     ]
     count = _FIRST_STRETCHED.get(sum(thick), 6)
@@ -87,7 +105,11 @@ class Survey:
                     other.outcome = None
             else:
                 move.measured_at, move.change = work, 0.0
-                if (found := self._values(finer)) is not None:
+                found = self._values(finer)
+                while found is None and move.axis is not None and finer.plans[move.axis].thin:
+                    finer = self._moved(finer, move.axis)  # its polynomial ran wild beyond the box
+                    found = self._values(finer) if finer.fits(allowance) else None
+                if found is not None:
                     move.change = float(np.sqrt(np.mean((found - values) ** 2)))
                     move.outcome = finer, found
         return grids

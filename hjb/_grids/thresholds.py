@@ -5,14 +5,19 @@ MARGIN = 0.15  # of the paths' extent at each end, since values near an open fac
 WIDE = 8.0  # an axis that reaches so many times its start is stretched, or few cells hold the start
 VERY_WIDE = 30.0  # the same where the user gave the range, and may have meant it to be even
 DECAY = 100.0  # the optimal policy takes a state so far below its start that cells must follow
+BENT = 0.3  # of a logarithm's bend: a value function this concave is worth stretching for,
+FELT = 0.01  # if a doubling of the coordinate moves it by about this share
+LOPSIDED = 6.0  # third differences so much larger near zero than far from it call for stretching
+NARROWER = 2.5  # a stretching's width must shrink so much to be worth solving again for
 FAR_FLIGHT = 5.0  # a constant control's paths that range so much wider would waste most nodes,
 NEAR_COST = 0.3  # unless their cost is within this share of the best: the optimum may lie near them
 TIGHTENINGS = 3  # rough solves to fit the box; the second nearly always confirms the first
 SHRUNK = 0.3  # a span that falls below this share of the last one made the rough solve too rough
-WIDENINGS = 4  # enough for the third moment of a lognormal of unit variance
+MENDINGS = 5  # of the box; the third moment of a lognormal of unit variance takes four
 # The least and most by which the test moves a face, as shares of its axis. Less shows too little
 # of the error, and more costs too much unless the axes are few.
 LEAST_MOVE, MOST_MOVE, MOST_MOVE_OF_FEW = 0.2, 0.6, 2.5
+MOST_GROWTH = 2.0  # of a span in one mending; on a stretched axis a test may go far further
 STRONG_NOISE = 4.0  # a log-variance over the horizon at which paths span decades: see `aligned`
 
 # The refinement.
@@ -24,6 +29,7 @@ FIRST_STEPS = 16
 MOST_STABLE_STEPS = 2_000  # a box's far corners may ask for more, but no path goes there
 DROPPED_GRIDS = 2  # that may blow up before the problem is blamed and not the grid
 RUINED = 0.02  # of the box's typical cost: truncation leaves a value less far out of range
+CEILING = 30.0  # times the most that any path within the box can cost; beyond it, values are cut
 SAFETY = 1.25  # on the estimate; settled on `benchmarks/accuracy.py coverage --seed 0`
 SLOWEST = 1.25  # the ratio of successive changes that is assumed where they hardly shrink
 NEARLY_ZERO = 1e-3  # of the field's median: a smaller value cannot set a relative tolerance
@@ -37,6 +43,7 @@ ROUGH_GRIDS = 0.05  # the same while the box is not yet settled
 SECOND_OPINION = 0.1  # for the first grids of a scheme that is tried only in case it is better
 MENDING = 0.6  # once so much is spent, the box stays as it is
 OVERDRAFT = 1.6  # where the first grids, or steps that were not foreseen, may take the total
+UNFORESEEN = 5.0  # times their foreseen work that the first grids may take, whatever the budget
 HOPELESS = 100  # for a grid that the user fixed
 # How much more work on one grid the order of finite differences is worth.
 FD_WORTH = 7.0

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hjb._bounds import typical_controls
+from hjb._breakpoints import coefficients
+from hjb._control import control_kind
 from hjb._errors import ComputationError
 from hjb._ladder.ladder import Meter
 from hjb._ladder.work import nanoseconds
@@ -21,6 +23,7 @@ from hjb._types import Floats
 
 PATHS = 256
 _FEWEST_STEPS, _MOST_STEPS = 96, 8_000
+_FEWEST_QUIET_STEPS = 24  # for one smooth path, which Runge-Kutta follows closely
 _SAVES = 49
 _STEP_SECONDS, _LOOKUP_SECONDS = 1e-4, 2e-7  # in Python for a step; for a path's policy or guide
 _TAILS = 1.8  # the furthest of the paths lies near three deviations, and errors come from five
@@ -62,8 +65,9 @@ def drift_steps(problem: Problem, x: Floats) -> int:
     return math.ceil(min(problem.horizon * radius / 2, 1e18))
 
 
-def pilot_steps(steps: int) -> int:
-    return min(max(steps, _FEWEST_STEPS), _MOST_STEPS)
+def pilot_steps(problem: Problem, steps: int) -> int:
+    quiet = not (problem.noise or coefficients(problem) or control_kind(problem) == "linear")
+    return min(max(steps, _FEWEST_QUIET_STEPS if quiet else _FEWEST_STEPS), _MOST_STEPS)
 
 
 def flight_work(problem: Problem, steps: int, paths: int, guided: bool = False) -> float:
@@ -120,8 +124,18 @@ def constant_flights(
     problem: Problem, starts: Floats, steps: int, meter: Meter
 ) -> dict[tuple[float, ...], Flight]:
     """Under a few constant controls, the resting one first, without those that blow up."""
+    controls = list(dict.fromkeys(tuple(u.tolist()) for u in typical_controls(problem)))
+    count = starts.shape[1]
+    with contextlib.suppress(ComputationError):  # together, since a step costs more than its paths
+        held = np.repeat(np.array(controls).T, count * (PATHS if problem.noise else 1), axis=1)
+        every = fly(problem, lambda t, x: held, np.tile(starts, len(controls)), steps, meter)
+        parts = (slice(k * count, (k + 1) * count) for k in range(len(controls)))
+        return {
+            values: Flight(every.times, every.states[:, k], every.controls[:, k], every.costs[k])
+            for values, k in zip(controls, parts, strict=True)
+        }
     flights = {}
-    for values in dict.fromkeys(tuple(u.tolist()) for u in typical_controls(problem)):
+    for values in controls:
         with contextlib.suppress(ComputationError):
             flights[values] = fly(problem, held_at(np.array(values)), starts, steps, meter)
     return flights

@@ -37,7 +37,8 @@ class Scheme(ABC):
         self.current = 0
         self.time = self.problem.horizon
         self.steps = 0
-        self.wasted_steps = 0  # those that were taken back
+        self.wasted_steps = 0.0  # those that were taken back, and the like of other overheads
+        self.call_steps = 0.0  # what a return to Python costs, in steps
         self.most_steps = math.inf  # for a scheme that chooses its own
         for nodes, points in grid.chunks():
             x = to_states(self.problem, points)

@@ -13,33 +13,36 @@ from hjb._bounds import live_walls
 from hjb._calculus import ito
 from hjb._compile.rows import row_function
 from hjb._compile.threads import in_phases, thread_count
-from hjb._control import feedback
+from hjb._control import control_kind, feedback
 from hjb._errors import InputError
 from hjb._functions import Absolute, Larger, Smaller
 from hjb._grid import Grid
-from hjb._hamiltonian import Pair, Terms, grid_terms
+from hjb._hamiltonian import Pair, grid_terms
 from hjb._kernels.finite_difference import STAGE_TIMES, runge_kutta
 from hjb._problem import Problem, remembered
 from hjb._schemes.base import GivenPolicy, Scheme, TooManySteps
+from hjb._schemes.stencils import keeps_kinks
 from hjb._types import Expr, Ints
 
 _WORTH_THREADS = 3_000  # nodes
 _BATCH = 10_000_000  # node steps between two looks at the rates
 _STEADY_BATCH = 64  # steps without an overrun, after which the rate can be projected
+_TRANSIENT = 20  # until then, the most by which it is expected to fall
 _OVERRUN = 1.2  # of the step that the rates allow; beyond it a batch is done again
 
 
-def stability_rate(parts: Terms, metrics: list[Expr]) -> Expr:
+def stability_rate(problem: Problem, metrics: list[Expr]) -> Expr:
     """The reciprocal of the longest stable step, where cells are 1 / `metrics` long.
 
-    The limiter needs half a cell a step along any one axis; the bend's largest symbol is 6.04, and
-    Runge-Kutta is stable up to 2.51, which with a margin gives 2.8. Mixed terms' is 1.88 / 2.51,
-    less what the bends beside them already cover.
+    At a kink the limiter needs half a cell a step along any one axis. The bend's largest symbol is
+    6.04 and Runge-Kutta is stable up to 2.51, which with a margin gives 2.8. Mixed terms' is
+    1.88 / 2.51, less what the bends beside them already cover.
     """
+    parts, kinked = grid_terms(problem), keeps_kinks(problem) or control_kind(problem) == "linear"
     speeds = [Absolute(f) * m for f, m in zip(parts.drift, metrics, strict=True)]
     rate = sympy.Add(*speeds)
     for speed in speeds:
-        rate = Larger(rate, 2 * speed)
+        rate = Larger(rate, (2 if kinked else 1.25) * speed)
     return rate + sum(
         (2.8 * a if i == j else 0.6 * Absolute(a)) * metrics[i] * metrics[j]
         for (i, j), a in parts.diffusion.items()
@@ -55,7 +58,7 @@ def _hamiltonian_and_rate(problem: Problem) -> tuple[int, bool]:
     inputs = [*metrics, *walls, *sympy.symbols("spare:3", cls=sympy.Dummy), *rule.inputs]
     bends = dict(zip(rule.pairs, rule.inputs[rule.law.bend_row :], strict=False))
     stopped = _stopped_noise(problem, walls, bends)
-    outputs = [rule.hamiltonian - stopped, stability_rate(parts, metrics)]
+    outputs = [rule.hamiltonian - stopped, stability_rate(problem, metrics)]
     return row_function(problem, inputs, outputs), stopped != 0
 
 
@@ -101,13 +104,14 @@ class FiniteDifference(Scheme):
             span = self.time - until
             needed = math.ceil(span * max(self._rate, 1 / longest_step) - 1e-9)
             step, count = span / max(needed, 1), max(1, min(needed, self._batch))
-            foreseen = needed if self._batch >= _STEADY_BATCH else count
+            foreseen = needed if self._batch >= _STEADY_BATCH else needed / _TRANSIENT
             if self.steps + self.wasted_steps + foreseen > self.most_steps:
                 raise TooManySteps(
                     f"finite differences need more than {self.most_steps:,.0f} steps on this grid. "
                     "Use the scheme sl, or raise the budget."
                 )
             before = self.values.copy()
+            self.wasted_steps += self.call_steps
             self._rate = self._run(step, count, until)
             finite = np.isfinite(self.values.sum())
             if self._rate * step > _OVERRUN or (count > 1 and not finite):

@@ -9,7 +9,7 @@ import numpy as np
 from hjb._bounds import on_walls
 from hjb._calculus import evaluate
 from hjb._errors import ComputationError
-from hjb._ladder.cost_range import cost_range
+from hjb._intervals import cost_range
 from hjb._ladder.flights import (
     PATHS,
     Flight,
@@ -92,7 +92,7 @@ class _Trial:
     def __init__(self, value: ValueFunction, request: Request) -> None:
         self._value, self._request, self._problem = value, request, value.problem
         self._guide, self._start = _Guide(value), request.starts[:, :1]
-        self._steps = pilot_steps(4 * drift_steps(self._problem, self._start))
+        self._steps = pilot_steps(self._problem, 4 * drift_steps(self._problem, self._start))
         self.policy: Policy = request.policy or self._guide
         self.claimed = float(self._guide.value(0.0, self._start)[0])
 
@@ -134,7 +134,8 @@ class _Trial:
         meter, paths = self._request.meter, _MORE_PATHS * PATHS
         if flight_work(self._problem, 4 * self._steps, paths, True) > meter.allowance / 10:
             paths = PATHS
-        coarse, fine = self.fly(policy, 1, paths), self.fly(policy, _FINER, paths)
+        finer = 1 if self._problem.noise else _FINER
+        coarse, fine = self.fly(policy, finer, paths), self.fly(policy, finer * _FINER, paths)
         bias = abs(fine.cost - coarse.cost)
         if self._contradicts(fine, bias, either_way):
             yield _Disagreement(who, fine.cost, fine.error + bias)

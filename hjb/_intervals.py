@@ -1,4 +1,4 @@
-"""The values that the ranges of the costs allow, by interval arithmetic over the bounds."""
+"""The values that an expression can take, by interval arithmetic over the bounds."""
 
 import functools
 import math
@@ -25,12 +25,16 @@ def cost_range(problem: Problem) -> Span:
     """No policy's cost from any state at t = 0 lies outside it."""
     if problem.extras:
         return _ANY
+    return range_of(problem, problem.horizon * problem.running + problem.terminal)
+
+
+def range_of(problem: Problem, expression: Expr) -> Span:
     known = {TIME: (0.0, problem.horizon)}
     known |= {sympy.Symbol(name): (value, value) for name, value in problem.parameters.items()}
     known |= {sympy.Symbol(name): (v.min(), v.max()) for name, (_, v) in problem.signals.items()}
     known |= {state.symbol: state.bounds for state in problem.states}
     known |= {control.symbol: control.bounds for control in problem.controls}
-    return _span(problem.horizon * problem.running + problem.terminal, known)
+    return _span(sympy.S(expression), known)
 
 
 def _span(expression: Expr, known: dict[Expr, Span]) -> Span:

@@ -11,7 +11,7 @@ import scipy.integrate
 
 import hjb
 
-CASES = Path(__file__).parents[1] / "cases"
+CASES = Path(__file__).parents[2] / "cases"
 ANSWERS = json.loads((CASES / "answers.json").read_text())
 SCHEMES = pytest.mark.parametrize("scheme", ["fd", "sl"])
 # These refine until the budget ends, so the quick tests give them a smaller one.
@@ -218,6 +218,6 @@ def test_bad_settings_are_named(setting, message):
 
 def test_a_problem_that_would_take_hours_is_refused(make_problem):
     states = {f"x{i}": {"initial": 0, "range": [-1, 1], "drift": f"-9*x{i}"} for i in range(7)}
+    running = " + ".join(f"{x}^2" for x in states)
     with pytest.raises(hjb.InputError, match=r"times the usual work\. Use a reduction"):
-        running = " + ".join(f"{x}^2" for x in states)
         hjb.solve(make_problem(states, running=running, horizon=1000), scheme="sl")

@@ -117,6 +117,19 @@ def test_differences_are_the_textbook_stencils_on_smooth_data(cole_hopf, axis):
     assert bend == pytest.approx(runs @ [2, -27, 270, -490, 270, -27, 2] / (180 * h * h), rel=1e-9)
 
 
+def test_the_stencils_weights_are_findiffs(cole_hopf):
+    coefficients = pytest.importorskip("findiff").coefficients
+    grid = Grid((np.arange(9.0), np.arange(9.0)), (3, 3))
+    weights = stencils_for(grid, feedback(cole_hopf[0], grid_terms(cole_hopf[0])), False, 0).weights
+    slope = np.array(coefficients(1, offsets=list(range(-2, 4)))["coefficients"])
+    bend = np.array(coefficients(2, offsets=list(range(-3, 4)))["coefficients"])
+    # Summing twice turns weights on values into weights on their second differences.
+    assert weights[:4] == pytest.approx(
+        (np.array([0, 0, -1, 1, 0, 0]) - slope).cumsum().cumsum()[:4]
+    )
+    assert [weights.far, weights.near] == pytest.approx(bend.cumsum().cumsum()[:2])
+
+
 def test_linear_interpolation_is_scipys_inside_and_outside():
     random = np.random.default_rng(0)
     nodes = (np.sort(random.uniform(0, 1, 9)), np.linspace(0, 1, 5), np.array([0.0, 1.0]))
