@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from hjb._errors import ComputationError
 from hjb._input.problem_file import load_problem
-from hjb._ladder.ladder import HOPELESS, Ladder, Request
+from hjb._ladder.ladder import ALLOWANCE, HOPELESS, Ladder, Request
 from hjb._memory import memory_limit
 from hjb._paths.policies import Policy, constant_policy
 from hjb._paths.step_choice import choose_mesh
@@ -67,7 +67,7 @@ class TubeLadder(Ladder):
             return "the scheme tube has no nodes and no monotone form. Leave those settings out."
         if self._memory(self._next_rungs()[0]) > memory_limit():
             return f"a tube of {self._steps:,} steps does not fit in memory. Take fewer steps."
-        if self.next_cost() > HOPELESS * request.meter.allowance:
+        if self.next_cost() > HOPELESS * max(request.meter.allowance, ALLOWANCE):
             return f"a tube of {self._steps:,} steps would take hours. Take fewer steps."
         return None
 
@@ -132,7 +132,8 @@ class TubeLadder(Ladder):
         least = _POINTS_PER_TERM * term_count(len(self.request.problem.x), degree - 1)
         points = max(least, _PATHS, 3 * best.points if stay else best.points)
         bends = sorted(_BENDS, key=lambda bend: best.degree > 2 and bend != best.bend)
-        return [Rung(degree, points, bend, cautious) for bend in bends[: 1 if stay else None]]
+        choosing = not stay and (best.degree <= 2 or self._failures > 0)
+        return [Rung(degree, points, bend, cautious) for bend in bends[: None if choosing else 1]]
 
     def _open(self) -> None:
         request, problem = self.request, _on_its_states(self.request.problem)
@@ -172,8 +173,10 @@ class TubeLadder(Ladder):
             if chosen or (number and not self.request.meter.affords(self.next_cost())):
                 break
             field = self._trials.fit(old.flight, rung)
+            if field is None or self._is_absurd(field, old):
+                continue
             with contextlib.suppress(ComputationError), np.errstate(all="ignore"):
-                if field and _improves(new := self._flown(rung, field, old.field), best):
+                if _improves(new := self._flown(rung, field, old.field), best):
                     best = new
         gained, doubt = gain(old.flight, best.flight)
         closer = abs(best.missed).max() < abs(old.missed).max() / 2
@@ -182,6 +185,12 @@ class TubeLadder(Ladder):
         if best is not old:
             self._gained = abs(gained) / 2 + doubt  # a degree removes two thirds, or more
             self._best = self._flown(best.rung, best.field)
+
+    def _is_absurd(self, field: Fitted, old: _Kept) -> bool:
+        """Whether a fit has blown up so plainly that it is not worth a flight."""
+        costs = old.flight.costs
+        missed = abs(self._trials.values(field) - costs.mean(axis=1))
+        return not np.all(missed <= abs(costs).mean(axis=1) / 2 + 10 * abs(old.missed))
 
     def _errors(self) -> dict[str, Floats]:
         """At each start. The fit's own miss counts in full, although the level is corrected."""

@@ -10,6 +10,10 @@ from typing import NamedTuple
 from hjb._internal.common import Floats
 from hjb._internal.compiling import LANES, Code, add_scaled, call, clip, copy, fill, kernel, part
 
+# The penalty is price · y + worth · (the noise's step from y). Here y is the state before the noise,
+# drawn in to within reach of an anchor, or it would pay hindsight to let a state explode.
+PRICE, WORTH, ANCHOR, REACH = range(4)
+
 
 class Course(NamedTuple):
     """The last axis of each array is the lane, and the first is the step."""
@@ -18,8 +22,7 @@ class Course(NamedTuple):
     constants: Floats  # at the start, the middle and the end
     bounds: Floats
     tosses: Floats
-    prices: Floats  # of the states before the noise: the penalty's slopes
-    worths: Floats  # the penalty's price on the noise's own step
+    penalty: Floats  # four of each state, named below
     states: Floats
     stages: Floats  # the four of Runge-Kutta, and the states before the noise
     inputs: Floats  # blocks
@@ -45,17 +48,18 @@ def forward(code: Code, c: Course, controls: Floats, first: int, last: int, cost
                 copy(c.inputs[i], c.stages[k, stage, i], count)
                 add_scaled(shaken[i], weight, c.outputs[i], count)
                 _move(x[i], reach, c.outputs[i], c.bounds[i], c.inputs[i], count)
-        for i in range(size):
-            _move(shaken[i], 0.0, x[i], c.bounds[i], c.inputs[i], count)
-            price, before = c.prices[k, i], c.inputs[i]
-            for n in range(count):
-                cost[n] -= price[n] * before[n]
         if code.shock:
+            _draw_in(c, k, count)
             call(code.shock, c.inputs, c.outputs, c.constants[k, 2], count)
             for i in range(size):
-                worth, shock = c.worths[k, i], c.outputs[i]
+                price, worth = c.penalty[k, PRICE, i], c.penalty[k, WORTH, i]
+                y, shock = c.inputs[i], c.outputs[i]
                 for n in range(count):
-                    cost[n] -= worth[n] * shock[n]
+                    cost[n] -= price[n] * y[n] + worth[n] * shock[n]
+        for i in range(size):
+            _move(shaken[i], 0.0, x[i], c.bounds[i], c.inputs[i], count)
+        if code.shock:
+            call(code.shock, c.inputs, c.outputs, c.constants[k, 2], count)
         for i in range(size):
             by = 1.0 if code.shock else 0.0
             _move(c.inputs[i], by, c.outputs[i], c.bounds[i], c.states[k + 1, i], count)
@@ -70,26 +74,37 @@ def backward(
     staged, later = c.inputs[size + width :], c.spare
     for k in range(len(c.lengths) - 1, -1, -1):
         _load_step(c, controls, k)
-        for i in range(size):
-            _move(c.stages[k, 4, i], 0.0, c.states[k, i], c.bounds[i], c.inputs[i], count)
-            copy(costates[i], staged[i], count)
-            add_scaled(staged[i], -1.0, c.worths[k, i], count)
         for j in range(width):
             fill(gradient[k, j], 0.0, count)
             fill(bend[k, j], 0.0, count)
+        for i in range(size):
+            _move(c.stages[k, 4, i], 0.0, c.states[k, i], c.bounds[i], c.inputs[i], count)
+            copy(costates[i], staged[i], count)
         if code.shock:
-            call(code.shock_pulls, c.inputs, c.outputs, c.constants[k, 2], count)
-            for row in range(size + width):
-                total, pull = (
-                    costates[row] if row < size else gradient[k, row - size],
-                    c.outputs[row],
+            _pull(code, c, k, 1.0, gradient[k], count)
+            for i in range(size):
+                add_scaled(costates[i], 1.0, c.outputs[i], count)
+                copy(c.penalty[k, WORTH, i], staged[i], count)
+            _draw_in(c, k, count)
+            _pull(code, c, k, -1.0, gradient[k], count)
+            for i in range(size):
+                costate, price, pull, slope = (
+                    costates[i],
+                    c.penalty[k, PRICE, i],
+                    c.outputs[i],
+                    c.spare[i],
                 )
                 for n in range(count):
-                    total[n] += pull[n] if abs(pull[n]) < math.inf else 0.0
+                    costate[n] -= slope[n] * (price[n] + pull[n])
         for i in range(size):
-            costate, price, free, kept = costates[i], c.prices[k, i], c.stages[k, 4, i], c.inputs[i]
+            costate, free, lower, upper = (
+                costates[i],
+                c.stages[k, 4, i],
+                c.bounds[i, 0],
+                c.bounds[i, 1],
+            )
             for n in range(count):
-                costate[n] = costate[n] - price[n] if free[n] == kept[n] else 0.0
+                costate[n] = costate[n] if free[n] == clip(free[n], lower, upper) else 0.0
             copy(costate, later[i], count)
             copy(costate, staged[i], count)
         for stage in range(3, -1, -1):
@@ -116,6 +131,31 @@ def tabulate(address: int, c: Course, k: int, rows: Floats, results: Floats) -> 
         call(address, c.inputs, c.outputs, c.constants[k, 2], count)
         for row in range(len(results)):
             copy(c.outputs[row], results[row, first:], count)
+
+
+@part
+def _draw_in(c: Course, k: int, count: int) -> None:
+    """Put the penalty's y among the inputs, and its derivative along the state in `c.spare`."""
+    for i in range(len(c.bounds)):
+        x, anchor, reach = c.stages[k, 4, i], c.penalty[k, ANCHOR, i], c.penalty[k, REACH, i]
+        y, slope, lower, upper = c.inputs[i], c.spare[i], c.bounds[i, 0], c.bounds[i, 1]
+        for n in range(count):
+            away = clip(x[n], lower, upper) - anchor[n]
+            share = reach[n] / math.sqrt(reach[n] * reach[n] + away * away)
+            y[n], slope[n] = anchor[n] + share * away, share * share * share
+
+
+@part
+def _pull(code: Code, c: Course, k: int, sign: float, gradient: Floats, count: int) -> None:
+    """The noise's pulls: on the states in `c.outputs`, and on the controls added to `gradient`."""
+    size = len(c.bounds)
+    call(code.shock_pulls, c.inputs, c.outputs, c.constants[k, 2], count)
+    for row in range(size + len(gradient)):
+        pull = c.outputs[row]
+        for n in range(count):
+            pull[n] = pull[n] if abs(pull[n]) < math.inf else 0.0  # as at the foot of a root
+        if row >= size:
+            add_scaled(gradient[row - size], sign, pull, count)
 
 
 @part

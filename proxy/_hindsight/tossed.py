@@ -7,7 +7,9 @@ from hjb._internal.common import Floats
 from hjb._internal.compiling import block, compiled_steps, input_rows
 from hjb._internal.paths import Policy
 from hjb._internal.symbols import INSET, evaluator
-from proxy._hindsight.passes import Course, backward, forward, tabulate
+from proxy._hindsight.passes import ANCHOR, PRICE, REACH, WORTH, Course, backward, forward, tabulate
+
+_REACH = 3.0  # times a state's size and spread
 
 
 class TossedPaths:
@@ -20,14 +22,14 @@ class TossedPaths:
         stages = np.column_stack([times[:-1] + inset, times[:-1] + lengths / 2, times[1:] - inset])
         self.course = Course(
             *(lengths, problem.constants(stages), problem.state_bounds, tosses),
-            prices=np.zeros((len(lengths), size, count)),
-            worths=np.zeros((len(lengths), size, count)),
+            penalty=np.zeros((len(lengths), 4, size, count)),
             states=np.tile(problem.initial[:, None], (len(times), 1, count)),
             stages=np.empty((len(lengths), 5, size, count)),
             inputs=block(rows),
             outputs=block(2 * rows),
             spare=block(size),
         )
+        self.course.penalty[:, REACH] = 1.0
         self.control_prices = np.zeros((len(lengths), len(problem.u), count))
         ending = [problem.terminal, *(problem.terminal.diff(x) for x in problem.x)]
         self._ending = evaluator(problem, ending)
@@ -35,8 +37,7 @@ class TossedPaths:
     def subset(self, paths: np.ndarray) -> "TossedPaths":
         """These paths, with their penalty. One may be named several times."""
         chosen = TossedPaths(self.problem, self.times, self.course.tosses.take(paths, axis=2))
-        chosen.course.prices[:] = self.course.prices[..., paths]
-        chosen.course.worths[:] = self.course.worths[..., paths]
+        chosen.course.penalty[:] = self.course.penalty[..., paths]
         chosen.control_prices[:] = self.control_prices[..., paths]
         return chosen
 
@@ -85,6 +86,9 @@ class TossedPaths:
         x, u, costates = np.split(rows[: -motions - 1], [size, size + controls.shape[1]])
         for k in range(len(controls) if motions else 0):
             x[:], u[:] = np.clip(course.stages[k, 4, :, None], *bounds), controls[k, :, None]
+            penalty = course.penalty[k]
+            penalty[ANCHOR] = x[:, 0]
+            penalty[REACH] = _REACH * (abs(x[:, 0]) + x[:, 0].std(axis=1, keepdims=True)) + 1e-100
             rows[-motions - 1] = np.sqrt(course.lengths[k])
             rows[-motions:] = np.eye(motions)[..., None] * course.tosses[k]
             shocks = self._run(self.code.shock, k, rows, size)
@@ -93,7 +97,7 @@ class TossedPaths:
             with np.errstate(all="ignore"):
                 t = float(self.times[k + 1])
                 found = value.gradient(t, np.clip(ends, *bounds), extrapolate=True)
-            course.worths[k] = np.where(np.isfinite(found[:, 0]), found[:, 0], 0)
+            penalty[WORTH] = np.where(np.isfinite(found[:, 0]), found[:, 0], 0)
             pairs = np.array(np.split(found[:, 1:], 2, axis=1))
             tossed, opposite = np.where(np.isfinite(pairs).all(axis=0), pairs, 0)
             odd = (tossed - opposite) / 2
@@ -101,10 +105,10 @@ class TossedPaths:
             costates[:] = (
                 (tossed + opposite) / 2 + odd.sum(axis=1, keepdims=True) - odd.cumsum(axis=1)
             )
-            costates -= course.worths[k, :, None]
+            costates -= penalty[WORTH, :, None]
             pulls = self._run(self.code.shock_pulls, k, rows, size + len(u))
             pulls = np.where(np.isfinite(pulls), pulls, 0).sum(axis=1)
-            course.prices[k], self.control_prices[k] = odd.sum(axis=1) + pulls[:size], pulls[size:]
+            penalty[PRICE], self.control_prices[k] = odd.sum(axis=1) + pulls[:size], pulls[size:]
 
     def _run(self, address: int, k: int, rows: Floats, outputs: int) -> Floats:
         results = np.empty((outputs, rows[0].size))

@@ -26,7 +26,10 @@ def score_table(comparison: Comparison) -> TextTable:
         headings.append("from optimal")
         for row, score in zip(rows, scores, strict=True):
             span = score.gap_range
-            row.append(range_in_words(span, comparison.scores["hjb"].cost) if span else "")
+            known = span and span != (0.0, None)
+            row.append(
+                range_in_words(span, comparison.scores["hjb"].cost) if span and known else ""
+            )
     if any(score.pde_cost is not None for score in scores):
         headings.append(f"{noun} by PDE")
         for row, score in zip(rows, scores, strict=True):

@@ -23,7 +23,7 @@ def combination(weights, names):
 
 
 def regulator(make_problem, size):
-    """A random stable system with geometric noise on each state, and its Riccati matrix at t = 0."""
+    """A random system with geometric noise on each state, and its Riccati matrix at t = 0."""
     random = np.random.default_rng(size)
     a = random.normal(size=(size, size)) / np.sqrt(size) - 0.5 * np.eye(size)
     b, start = random.normal(size=(size, 3)), random.uniform(0.5, 1.5, size)
@@ -41,9 +41,8 @@ def regulator(make_problem, size):
 
     def riccati(t, flat):
         p = flat.reshape(size, size)
-        return (
-            np.eye(size) + a.T @ p + p @ a - p @ b @ b.T @ p + 0.09 * np.diag(np.diag(p))
-        ).ravel()
+        noise = 0.09 * np.diag(np.diag(p))
+        return (np.eye(size) + a.T @ p + p @ a - p @ b @ b.T @ p + noise).ravel()
 
     p = solve_ivp(riccati, (0, 1), np.zeros(size**2), rtol=1e-11, atol=1e-12).y[:, -1]
     return problem, p.reshape(size, size), b
@@ -104,7 +103,9 @@ def test_published_optima_lie_within_the_estimate(name, tolerance):
     assert value.initial_value == pytest.approx(answer, rel=tolerance)
 
 
-@pytest.mark.parametrize("price", ["u^2 + u*v + v^2", "u^4 + v^2 + 0.2*u^2"])
+@pytest.mark.parametrize(
+    "price", ["u^2 + u*v + v^2", pytest.param("u^4 + v^2 + 0.2*u^2", marks=pytest.mark.slow)]
+)
 def test_coupled_and_general_controls_give_the_sweeps_optimum(make_problem, price):
     states = {"x": {"initial": 1, "drift": "x*(1 - x/3) - u*x - v"}}
     problem = make_problem(states, f"x^2 + {price}", controls={"u": (0, 1), "v": (0, 0.4)})
