@@ -9,6 +9,8 @@ from typing import Annotated, Any
 
 import typer
 
+from studies._cli.start import importing
+
 app = typer.Typer(
     help="Solve a stochastic control problem, and measure what the costate proxy costs.\n\n"
     "Start with `hjb run media`, or with `hjb new NAME` for a model of your own.",
@@ -121,7 +123,8 @@ def run(
 
     Run it again to resume: scenarios that are finished and unchanged are reused.
     """
-    from studies._cli import study_commands
+    with importing():
+        from studies._cli import study_commands
 
     study_commands.run(study, out, {"paths": paths, "seed": seed}, workers, scheduler, as_json)
 
@@ -150,7 +153,8 @@ def solve(
     as_json: Json = False,
 ) -> None:
     """Solve the HJB equation for the value function."""
-    from studies._cli import model_commands, parsing
+    with importing():
+        from studies._cli import model_commands, parsing
 
     settings = parsing.settings(values, solver)
     model_commands.solve(model, settings, at or [], policy or [], out, as_json)
@@ -161,7 +165,8 @@ def pontryagin(
     model: Model, values: Set = None, tol: Tol = None, out: File = None, as_json: Json = False
 ) -> None:
     """Find the optimum without noise, by Pontryagin's principle."""
-    from studies._cli import model_commands, parsing
+    with importing():
+        from studies._cli import model_commands, parsing
 
     model_commands.pontryagin(model, parsing.settings(values, {"tol": tol}), out, as_json)
 
@@ -194,7 +199,8 @@ def compare(
     as_json: Json = False,
 ) -> None:
     """Run hjb, proxy, open_loop and none over the same noise."""
-    from studies._cli import parsing, study_commands
+    with importing():
+        from studies._cli import parsing, study_commands
 
     sampling = {"paths": paths, "seed": seed, "path_steps": path_steps, "pde_costs": pde or None}
     judging = {"threshold": threshold, "slack": False if no_slack else None}
@@ -221,7 +227,8 @@ def export(
     as_json: Json = False,
 ) -> None:
     """Write a value function, its gradient and its policy on a grid of your own."""
-    from studies._cli import export_command
+    with importing():
+        from studies._cli import export_command
 
     export_command.export(source, over, at or [], out, as_json)
 
@@ -242,7 +249,8 @@ def show(
     as_json: Json = False,
 ) -> None:
     """Print the equations, adjoints, HJB equation and feedback law."""
-    from studies._cli import model_commands, parsing
+    with importing():
+        from studies._cli import model_commands, parsing
 
     model_commands.show(model, parsing.settings(values, {}), latex, as_json)
 
