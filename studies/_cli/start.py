@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def importing() -> Iterator[None]:
-    """Modules make a great many lasting objects, which the collector would search again and again."""
+    """Modules make many lasting objects, which the collector would search again and again."""
     if "hjb" in sys.modules:  # the process is someone else's
         yield
         return
