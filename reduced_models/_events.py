@@ -6,9 +6,8 @@ from typing import Any
 import sympy
 
 from hjb import InputError, Problem, load_problem
-from hjb._input.conditions import parse_condition
 from hjb._internal.common import Expr, document_of, remembered
-from hjb._internal.reading import parse
+from hjb._internal.reading import parse, parse_condition
 from hjb._internal.symbols import tidy_zero, to_text
 from reduced_models._chart import Chart
 

@@ -9,9 +9,8 @@ import sympy
 
 import proxy
 from hjb import InputError, Problem, load_problem
-from hjb._internal.common import Expr, document_of, without_noise
+from hjb._internal.common import Expr, as_diffusion, document_of, without_noise
 from hjb._internal.symbols import evaluate, near_initial, to_text
-from hjb._problem import as_diffusion
 from reduced_models._axes import axis_tables
 from reduced_models._chart import Chart, complete_chart, vocabulary
 from reduced_models._closures import Closure, charge, close, correction, tabulate

@@ -8,6 +8,7 @@ from hjb._problem import (
     Constraint,
     Control,
     Exit,
+    as_diffusion,
     document_of,
     fresh,
     refuse_extras,

@@ -1,5 +1,6 @@
 """Writing kernels, and running them on threads."""
 
+from hjb._compile.ahead import compiling_ahead
 from hjb._compile.jit import clip, inline, kernel, larger, part, smaller
 from hjb._compile.rows import LANES, WIDTH, block, call, copy, fill, row_function
 from hjb._compile.threads import each_in_parallel, thread_count

@@ -1,5 +1,6 @@
 """Users' files and expressions."""
 
+from hjb._input.conditions import parse_condition
 from hjb._input.expressions import check_name, normalise, parse, parse_number
 from hjb._input.problem_file import check_version, forbid, with_signals
 from hjb._input.schema import AxisKeys, SolverTable

@@ -1,5 +1,5 @@
 """Solving with more to go on than `hjb.solve` is told."""
 
-from hjb._ladder.settings import MOST_NODES, checked_settings
+from hjb._ladder.settings import DEFAULT_TOLERANCE, MOST_NODES, checked_settings
 from hjb._solver.choice import SCHEMES, Judgement
 from hjb._solver.solve import solve_with

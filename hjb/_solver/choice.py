@@ -8,6 +8,7 @@ from hjb._chain.ladder import ChainLadder
 from hjb._compile.threads import thread_count
 from hjb._errors import ComputationError, InputError, TooLarge, unknown
 from hjb._grids.ladder import GridLadder
+from hjb._grids.reins import NoOptimum
 from hjb._ladder.ladder import Ladder, Request
 from hjb._solver.checks import checked
 from hjb._tube.ladder import TubeLadder
@@ -86,6 +87,8 @@ def best_solution(request: Request, judge: Judge | None = None) -> ValueFunction
             _climb(entry, request, judge)
             entry.value = checked(entry.ladder.finish(entry.stopped), request)
             solved.append(entry)
+        except NoOptimum:
+            raise  # no scheme can mend that
         except (ComputationError, TooLarge) as error:
             entry.failure = error
     if not solved:

@@ -5,7 +5,7 @@ so the normal equations come from the products of those few terms, whatever the 
 """
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from hjb._compile.threads import each_in_parallel
 from hjb._kernels.polynomial import tabulate_terms

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from hjb._internal.common import Floats
 from hjb._internal.compiling import LANES, Code, add_scaled, call, clip, copy, fill, kernel, part
 
-# The penalty is price · y + worth · (the noise's step from y). Here y is the state before the noise,
+# The penalty is price · y + worth · (the noise's step from y). Here y is the state before it,
 # drawn in to within reach of an anchor, or it would pay hindsight to let a state explode.
 PRICE, WORTH, ANCHOR, REACH = range(4)
 

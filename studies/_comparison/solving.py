@@ -1,6 +1,7 @@
 """The first half of a scenario: the optimum, the value functions and the noiseless paths."""
 
 import contextlib
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,7 +10,7 @@ import proxy
 from hjb import ComputationError, InputError, simulate
 from hjb._internal.common import Progress, TooLarge, silent, without_noise
 from hjb._internal.paths import Paths, constant_policy
-from hjb._internal.solving import checked_settings, solve_with
+from hjb._internal.solving import DEFAULT_TOLERANCE, checked_settings, solve_with
 from proxy._internal import NoSlack, sweep_along_noise
 from reduced_models import Model
 from studies._comparison.judging import OFF, GapJudge, slack_of
@@ -122,8 +123,12 @@ def solve_model(
 
 
 def aims_at_gap(settings: Settings, solved: hjb.Problem) -> bool:
-    """Whether the gap decides how far to refine, because the user has not."""
-    return not (settings.tol or solved.file.solver.tol or settings.nodes)
+    """Whether the gap decides how far to refine, because the user has not.
+
+    A model's own tolerance that is looser than usual only says that more is not worth the work.
+    """
+    demanding = (solved.file.solver.tol or math.inf) <= DEFAULT_TOLERANCE
+    return not (settings.tol or settings.nodes or demanding)
 
 
 def solve_policy(

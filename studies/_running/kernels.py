@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from pathlib import Path
 
-from hjb._compile.ahead import compiling_ahead
+from hjb._internal.compiling import compiling_ahead
 from reduced_models import Model
 from studies._settings import Settings
 
