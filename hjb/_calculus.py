@@ -42,8 +42,10 @@ def numeric(expressions: Sequence[Expr], symbols: Sequence[Expr]) -> Callable[..
     function = eval(f"lambda a: ({body})", {"__builtins__": {}, **_NUMPY})
 
     def evaluate(*arguments: Any) -> Floats:
-        arrays = [np.asarray(argument, dtype=float) for argument in arguments]
-        result = np.empty((len(expressions), *np.broadcast_shapes(*{a.shape for a in arrays})))
+        arrays = [a if type(a) is np.float64 else np.asarray(a, dtype=float) for a in arguments]
+        shapes = {a.shape for a in arrays} - {()}
+        shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
+        result = np.empty((len(expressions), *shape))
         with np.errstate(all="ignore"):
             for row, values in enumerate(function(arrays)):
                 result[row] = np.nan if np.iscomplexobj(values) else values
@@ -70,8 +72,11 @@ def evaluator(
     """`evaluate` as a function of t, x and u, for callers that would look it up at every step."""
     symbols = (*problem.constant_symbols, *(variables or problem.x), *problem.u)
     function, resting = _numeric_of(problem, tuple(expressions), symbols), problem.resting_control
+    parameters = list(map(np.float64, problem.parameters.values()))
 
     def at(t: float | Floats, x: Floats, u: Floats | None = None) -> Floats:
+        if isinstance(t, float) and not problem.signals:  # the usual case, at every step
+            return function(np.float64(t), *parameters, *x, *(resting if u is None else u))
         constants = np.moveaxis(problem.constants(t), -1, 0)[: len(problem.constant_symbols)]
         return function(*constants, *x, *(resting if u is None else u))
 

@@ -10,7 +10,7 @@ from hjb._chain.axis import Axis, Focus
 from hjb._chain.faces import across, limits
 from hjb._chain.footprint import Footprint
 from hjb._chain.landmarks import nearest_zero, target
-from hjb._decision.region import probing_controls
+from hjb._decision.region import probing_controls, time_scale
 from hjb._problem import Problem, Span, remembered
 from hjb._types import Floats
 
@@ -21,6 +21,9 @@ _MARGIN = 0.3  # of the extent between those tails
 _GROWTH = 4.0  # of a side of the box that paths reach
 _DECADES = 6.0  # an axis is logarithmic near a bound if its core ends this many times further off
 _SMALL_LATTICE = 128  # values of an integer state that are all kept, reached or not
+_TOUCHING = 0.02  # of the core's width: a rough path so near a constraint is on it
+_STEERED = 0.03  # of how far the controls can move a state
+_STILL = 1e-6  # of a cell: a path that moves less gives no scale to its axis
 _NEAR = 0.1  # of the core's width: a constraint so near is taken to bind
 
 
@@ -52,10 +55,14 @@ def refitted(
 ) -> tuple[list[Axis], Floats, bool]:
     """The axes round a footprint, the width of each core, and whether the old axes were as good."""
     axes, widths, stable = [], [], True
+    scale = time_scale(problem, np.array([axis.span for axis in old]))
     for k, (axis, line) in enumerate(zip(old, lines, strict=True)):
         core, tails = (_holding(seen.quantiles(k, tail), starts[k]) for tail in (_CORE, _TAIL))
         cell = np.diff(line)[min(np.searchsorted(line, core.mean()), len(line) - 2)]
-        core += np.array([-1, 1]) * max(0.0, cell - (core[1] - core[0]) / 2)
+        least = max(2 * cell, min(_steerable(problem, k, scale), 2 * axis.foci[0].width))
+        if not problem.is_random and np.ptp(seen.points[k]) < _STILL * cell:
+            least = min(2 * axis.foci[0].width, line[-1] - line[0])
+        core += np.array([-1, 1]) * max(0.0, least - (core[1] - core[0])) / 2
         reach = _holding(tails, np.append(core, _landmarks(problem)[k]))
         reach += np.array([-1, 1]) * _MARGIN * (reach[1] - reach[0])
         for side, limit in enumerate(axis.limits):
@@ -75,7 +82,34 @@ def refitted(
             axis.even(np.array(axis.span))
         )
         stable &= bool(shares[0] > 0.5)
+    if not problem.is_random:
+        axes = _with_junctions(problem, axes, widths, seen.points)
     return axes, np.array(widths), stable
+
+
+def _with_junctions(
+    problem: Problem, axes: list[Axis], widths: list[float], route: Floats
+) -> list[Axis]:
+    """A path leaves a constraint along its tangent, and there the value is at its least smooth."""
+    budgets = [rule.name for rule in problem.constraints if rule.kind == "total"]
+    for k, side in np.ndindex(len(axes), 2):
+        face = axes[k].limits[side]
+        touching = np.flatnonzero(abs(route[k] - face.level) < _TOUCHING * widths[k])
+        if face.kind == "barred" and face.constraint not in budgets and len(touching):
+            axes = [
+                axis
+                if j == k or problem.coordinates[j].stretch
+                else replace(axis, foci=(*axis.foci, Focus(last, widths[j] / 20, 0.5)))
+                for j, (axis, last) in enumerate(zip(axes, route[:, touching[-1]], strict=True))
+            ]
+    return axes
+
+
+def _steerable(problem: Problem, k: int, time: float) -> float:
+    """A core much narrower than the controls' reach would only force tiny steps."""
+    x, u = problem.initial[:, None], probing_controls(problem)
+    drifts = evaluate(problem, [problem.drift[k]], 0.0, x, u)[0]
+    return float(_STEERED * time * np.ptp(np.nan_to_num(drifts, posinf=0.0, neginf=0.0)))
 
 
 def _holding(span: Floats, points: Floats) -> Floats:

@@ -6,11 +6,13 @@ makes no ripples (Koren, 1993). Where an exit cuts a cell, the cut takes the nex
 (Shortley and Weller, 1938).
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from hjb._compile.jit import kernel, smaller
 from hjb._types import Floats, Ints
@@ -96,11 +98,15 @@ class Differences:
         out[2] *= 2 * self.noisy
         return out
 
-    def matrix(self, drift: Floats, diffusion: Floats, trust: Floats | None) -> sparse.csr_array:
+    def matrix(
+        self, drift: Floats, diffusion: Floats, trust: Floats | None
+    ) -> scipy.sparse.csr_array:
         """Of drift times the upwind slope plus diffusion times the second derivative."""
         sides, bend = self._plain
         speeds = np.minimum(drift, 0), np.maximum(drift, 0)
-        total = sum(sparse.diags_array(f) @ side for f, side in zip(speeds, sides, strict=True))
+        total = sum(
+            scipy.sparse.diags_array(f) @ side for f, side in zip(speeds, sides, strict=True)
+        )
         own = np.arange(self.count)
         weights, columns = [2 * diffusion * self.noisy], [own]
         for side in range(0 if trust is None else 2):
@@ -113,15 +119,15 @@ class Differences:
         return total + mixing @ bend
 
     @cached_property
-    def _plain(self) -> tuple[list[sparse.csr_array], sparse.csr_array]:
+    def _plain(self) -> tuple[list[scipy.sparse.csr_array], scipy.sparse.csr_array]:
         own, sides = np.arange(self.count), []
         for links, size in zip(self._links[:2], self._sizes[:2], strict=True):
             known = links >= self.count
             sides.append(self._rows([size * ~known, -size], [np.where(known, own, links), own]))
-        return sides, sparse.diags_array(self.spread) @ (sides[1] - sides[0])
+        return sides, scipy.sparse.diags_array(self.spread) @ (sides[1] - sides[0])
 
     @cached_property
-    def central(self) -> sparse.csr_array:
+    def central(self) -> scipy.sparse.csr_array:
         """The slope from unknown nodes alone, for mixed derivatives. It is zero on a face."""
         own = np.arange(self.count)
         usable = (self.inner != own) & ~self.at_face.any(axis=0)
@@ -129,7 +135,7 @@ class Differences:
         weight = weight / (weight.sum(axis=0) + 1e-300) * self.inverse * [[-1], [1]]
         return self._rows([*weight, -weight.sum(axis=0)], [*self.inner, own])
 
-    def _rows(self, weights: list[Floats], columns: list[Ints]) -> sparse.csr_array:
+    def _rows(self, weights: list[Floats], columns: list[Ints]) -> scipy.sparse.csr_array:
         rows = np.tile(np.arange(self.count), len(weights))
         entries = np.concatenate(weights), (rows, np.concatenate(columns))
-        return sparse.csr_array(entries, shape=(self.count, self.count))
+        return scipy.sparse.csr_array(entries, shape=(self.count, self.count))

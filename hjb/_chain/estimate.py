@@ -41,7 +41,7 @@ def _remaining(values: list[Floats]) -> Floats:
     """The sum of the changes still to come. The last may be small by chance, so others count."""
     changes = np.diff(values, axis=0)[::-1]
     if len(changes) == 1:
-        return _SAFETY * abs(changes[0]) / (GROWTH - 1)
+        return _SAFETY * abs(changes[0]) * _SLOWEST / (1 - _SLOWEST)
     last = np.max([abs(c) * GROWTH ** (-3.0 * age) for age, c in enumerate(changes[:3])], axis=0)
     sizes = abs(changes[:3]) + 1e-300
     ratios = sizes[:-1] / sizes[1:] if len(sizes) > 2 else [last / sizes[1]]

@@ -20,7 +20,7 @@ from hjb._problem import Constraint, Problem
 from hjb._types import Floats
 
 # Breaches are in units of each excess's range over the box's core.
-_SMEAR = 0.25  # of a cell: differences spread a breach this far into the feasible set
+_SMEAR = 0.5  # of a cell: differences spread a breach this far into the feasible set
 _EXACT = 1e-9  # a lattice spreads nothing
 _CLEAR = 4.0  # times its change from the last mesh: a breach above this will not refine away
 

@@ -1,11 +1,12 @@
 """Where the best policy of a rough solution takes the process."""
 
+from __future__ import annotations
+
 import itertools
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import linalg
+import scipy
 
 from hjb._calculus import evaluator
 from hjb._chain.generator import Flow
@@ -71,7 +72,7 @@ def _occupation(rung: Rung) -> Footprint:
     """From the forward equations of the chain's first-order part, which spread it generously."""
     problem, generator, field = rung.request.problem, rung.generator, rung.field
     mesh, meter, running = generator.mesh, rung.request.meter, evaluator(problem, [problem.running])
-    mass, identity = np.zeros(mesh.count), sparse.eye_array(mesh.count)
+    mass, identity = np.zeros(mesh.count), scipy.sparse.eye_array(mesh.count)
     for start in rung.request.starts.T:
         mass[np.argmin(abs((mesh.x - start[:, None]) / np.diff(mesh.grid.box)).sum(axis=0))] += 1
     mass /= mass.sum()
@@ -93,7 +94,7 @@ def _occupation(rung: Rung) -> Footprint:
             advance = (identity + length / steps * forward).tocsr().dot
         else:
             steps = 4
-            advance = linalg.splu((identity - length / steps * forward).tocsc()).solve
+            advance = scipy.sparse.linalg.splu((identity - length / steps * forward).tocsc()).solve
         for _ in range(steps):
             spent += length / steps / 2 * (mass + (mass := advance(mass)))
         meter.spent += steps * (2e-5 + 3e-9 * forward.nnz)
@@ -103,12 +104,12 @@ def _occupation(rung: Rung) -> Footprint:
     return Footprint(mesh.x, abs(total), float(paid))
 
 
-def _forward(rung: Rung, flow: Flow) -> sparse.csr_array:
+def _forward(rung: Rung, flow: Flow) -> scipy.sparse.csr_array:
     """The transposed generator, with the nodes of open faces holding what reaches them."""
     matrix = rung.generator.matrix(flow, monotone=True)
     lost = np.maximum(-matrix.sum(axis=1), 0)
-    moves = (matrix - sparse.diags_array(matrix.diagonal())).maximum(0)
-    return (moves - sparse.diags_array(moves.sum(axis=1) + lost)).T.tocsr()
+    moves = (matrix - scipy.sparse.diags_array(matrix.diagonal())).maximum(0)
+    return (moves - scipy.sparse.diags_array(moves.sum(axis=1) + lost)).T.tocsr()
 
 
 def _check_jumps(rung: Rung, flow: Flow, visits: Floats) -> None:

@@ -1,11 +1,13 @@
 """The right-hand side of the Bellman equations of the chain on a mesh, and its Jacobian."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from hjb._chain.coefficients import Coefficients, Costs
 from hjb._chain.differences import BY_BENDS, GIVEN, KEEP_SIGN
@@ -132,24 +134,26 @@ class Generator:
         self._count(flow)
         return flow
 
-    def matrix(self, flow: Flow, monotone: bool = False) -> sparse.csr_array:
+    def matrix(self, flow: Flow, monotone: bool = False) -> scipy.sparse.csr_array:
         """The Jacobian with the controls and the limiter held, or its first-order part."""
         mesh, count = self.mesh, self.mesh.count
-        total = sparse.csr_array((count, count))
+        total = scipy.sparse.csr_array((count, count))
         for k, differences in mesh.differences.items():
             diffusion = flow.diffusion.get((k, k), np.zeros(count))
             trust = None if monotone or self.monotone else flow.trust[k]
             total += differences.matrix(flow.drift[k], diffusion, trust)
         for pair, mixed in ({} if monotone else self._mixed).items():
-            total += sparse.diags_array(flow.diffusion[pair]) @ mixed
+            total += scipy.sparse.diags_array(flow.diffusion[pair]) @ mixed
         for rate, landing in zip(flow.rates, flow.landings, strict=True):
             if monotone and not all(mesh.whole):
                 landing = Landing.of(mesh, landing.points, landing.ended, linear=True)
-            total += sparse.diags_array(rate) @ (
-                landing.reader[:, :count] - sparse.eye_array(count)
+            total += scipy.sparse.diags_array(rate) @ (
+                landing.reader[:, :count] - scipy.sparse.eye_array(count)
             )
         if self._moving_exits:
-            total = sparse.diags_array(1.0 * flow.alive) @ total - sparse.diags_array(flow.pull)
+            total = scipy.sparse.diags_array(1.0 * flow.alive) @ total - scipy.sparse.diags_array(
+                flow.pull
+            )
         pieces = len(mesh.differences) + len(flow.landings)
         self.meter.spent += pieces * (20 * _CALL + _ASSEMBLY * count)
         return total
@@ -206,7 +210,9 @@ class Generator:
         if landing.ended.any():
             points = landing.points[:, landing.ended]
             gain[landing.ended] += stopping(self.problem, t, points, self.costs[row].of_exits)[1]
-        return gain if row else gain + self._overshoot(landing.points) * ~landing.ended
+        if self.mesh.barred and not row:
+            gain += self._overshoot(landing.points) * ~landing.ended
+        return gain
 
     def _gain_at(self, t: float, vector: Floats) -> Callable[[Floats, Ints], Floats]:
         def gain(points: Floats, nodes: Ints) -> Floats:
@@ -223,10 +229,9 @@ class Generator:
     def _overshoot(self, points: Floats) -> Floats | float:
         """The penalty for jumps through a constraint's face."""
         total: Floats | float = 0.0
-        for k, side in np.ndindex(len(points), 2):
-            if (face := self.mesh.faces[k][side]).kind == "barred":
-                price = self.problem.sign * self.problem.parameters[penalty(face.constraint).name]
-                total += price * np.maximum((2 * side - 1) * (points[k] - face.level), 0)
+        for k, side, face in self.mesh.barred:
+            price = self.problem.sign * self.problem.parameters[penalty(face.constraint).name]
+            total += price * np.maximum((2 * side - 1) * (points[k] - face.level), 0)
         return total
 
     def _count(self, flow: Flow) -> None:

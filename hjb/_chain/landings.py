@@ -1,9 +1,11 @@
 """Reading values where jumps land, as sparse matrices."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from hjb._chain.mesh import Mesh
 from hjb._grid import Grid
@@ -41,16 +43,16 @@ class Landing:
 
     points: Floats
     ended: np.ndarray  # in an exit, where the value is known
-    reader: sparse.csr_array  # of the mesh's vector, for the others
+    reader: scipy.sparse.csr_array  # of the mesh's vector, for the others
     pace: Floats  # the share of the node's own weight that the jump takes away
 
     @classmethod
-    def of(cls, mesh: Mesh, points: Floats, ended: np.ndarray, linear: bool) -> "Landing":
+    def of(cls, mesh: Mesh, points: Floats, ended: np.ndarray, linear: bool) -> Landing:
         inside = np.clip(points, *mesh.grid.box.T[:, :, None])
         nodes, weights = weights_at(mesh.grid, inside, linear)
         starts = np.arange(0, nodes.size + 1, len(nodes))
         entries = (weights * ~ended).T.ravel(), mesh.number[nodes.T.ravel()], starts
-        reader = sparse.csr_array(entries, shape=(mesh.count, mesh.length))
+        reader = scipy.sparse.csr_array(entries, shape=(mesh.count, mesh.length))
         reader.eliminate_zeros()
         pace = np.minimum((abs(inside - mesh.x) / mesh.cells).sum(axis=0) + ended, 1.0)
         return cls(points, ended, reader, pace)

@@ -1,8 +1,9 @@
 """Sparse linear systems of the chain, with their work counted."""
 
+from __future__ import annotations
+
 import numpy as np
-from scipy import sparse
-from scipy.sparse import linalg
+import scipy
 
 from hjb._ladder.ladder import Meter
 from hjb._types import Floats
@@ -12,33 +13,35 @@ _SMALL = 4_000  # unknowns, below which factors are cheap in any number of dimen
 _RESTART, _CYCLES = 40, 10
 
 
-def factor_work(factors: linalg.SuperLU) -> float:
+def factor_work(factors: scipy.sparse.linalg.SuperLU) -> float:
     """Long rows cost more for each entry."""
     return float(_FILL * factors.nnz * (1 + factors.nnz / factors.shape[0] / 300) + 2e-4)
 
 
 def solve_sparse(
-    matrix: sparse.csr_array, right: Floats, dimensions: int, precision: float, meter: Meter
+    matrix: scipy.sparse.csr_array, right: Floats, dimensions: int, precision: float, meter: Meter
 ) -> Floats:
     """For each row of `right`. Factors fill up in three dimensions, so there it iterates."""
-    scaling = sparse.diags_array(1 / abs(matrix).sum(axis=1))
+    scaling = scipy.sparse.diags_array(1 / abs(matrix).sum(axis=1))
     matrix, right = scaling @ matrix, right @ scaling
     if dimensions > 2 and matrix.shape[0] > _SMALL:
         found = [_iterate(matrix, row, precision, meter) for row in right]
         if all(row is not None for row in found):
             return np.array(found)
-    factors = linalg.splu(matrix.tocsc(), diag_pivot_thresh=0.01)
+    factors = scipy.sparse.linalg.splu(matrix.tocsc(), diag_pivot_thresh=0.01)
     meter.spent += factor_work(factors)
     return factors.solve(right.T).T
 
 
 def _iterate(
-    matrix: sparse.csr_array, right: Floats, precision: float, meter: Meter
+    matrix: scipy.sparse.csr_array, right: Floats, precision: float, meter: Meter
 ) -> Floats | None:
     """GMRES, preconditioned by a sweep of Gauss and Seidel in each direction."""
     lower, upper = (
-        linalg.splu(part(matrix, format="csc"), permc_spec="NATURAL", diag_pivot_thresh=0.0)
-        for part in (sparse.tril, sparse.triu)
+        scipy.sparse.linalg.splu(
+            part(matrix, format="csc"), permc_spec="NATURAL", diag_pivot_thresh=0.0
+        )
+        for part in (scipy.sparse.tril, scipy.sparse.triu)
     )
     meter.spent += factor_work(lower) + factor_work(upper)
     diagonal = matrix.diagonal()
@@ -47,8 +50,8 @@ def _iterate(
         meter.spent += _ENTRY * (matrix.nnz + _RESTART / 4 * len(residual))
         return upper.solve(diagonal * lower.solve(residual))
 
-    helper = linalg.LinearOperator(matrix.shape, sweeps, dtype=float)
-    found, failed = linalg.gmres(
+    helper = scipy.sparse.linalg.LinearOperator(matrix.shape, sweeps, dtype=float)
+    found, failed = scipy.sparse.linalg.gmres(
         matrix, right, rtol=precision, restart=_RESTART, maxiter=_CYCLES, M=helper
     )
     return None if failed else found

@@ -4,11 +4,13 @@ Steps are explicit, of third order (Shu and Osher, 1988), and as long as stabili
 rates would make them tiny, SciPy's backward differences take over.
 """
 
+from __future__ import annotations
+
 import itertools
 import math
 
 import numpy as np
-from scipy import integrate, sparse
+import scipy
 
 from hjb._breakpoints import INSET, breakpoints
 from hjb._chain.generator import Flow, Generator
@@ -80,7 +82,8 @@ class March:
         def rate(at: float, guess: Floats) -> tuple[Floats, float]:
             flow = self._flow(at, guess)
             fastest = float(np.max(flow.pace * self._slowing, where=self._matters, initial=1e-300))
-            return flow.change * np.minimum(self._slowing, fastest / (flow.pace + 1e-300)), fastest
+            held = fastest / np.maximum(flow.pace * self._slowing, fastest)
+            return flow.change * self._slowing * held, fastest
 
         mesh, problem = self.generator.mesh, self.generator.problem
         # Where the mesh is not refined, neither would the steps be.
@@ -113,13 +116,13 @@ class March:
         def rate(left: float, flat: Floats) -> Floats:
             return self._flow(t - left, flat.reshape(shape)).change.ravel()
 
-        def jacobian(left: float, flat: Floats) -> sparse.csc_array:
+        def jacobian(left: float, flat: Floats) -> scipy.sparse.csc_array:
             matrix = generator.matrix(self._flow(t - left, flat.reshape(shape)))
-            return sparse.block_diag([matrix] * len(values), format="csc")
+            return scipy.sparse.block_diag([matrix] * len(values), format="csc")
 
         sizes = [self._worth, *(np.median(abs(row)) or 1.0 for row in values[1:])]
         precision = max(1e-4 / self.fineness**3 / max(generator.mesh.grid.shape), 1e-11)
-        solver = integrate.BDF(
+        solver = scipy.integrate.BDF(
             rate,
             0.0,
             values.ravel(),
@@ -132,7 +135,8 @@ class March:
         waiting = [k for k in range(first, len(times)) if times[k] < t]
         while waiting:
             factored = solver.nlu
-            solver.step()
+            with np.errstate(invalid="ignore"):  # SciPy subtracts rows that it has not yet filled
+                solver.step()
             self.steps += 1
             if solver.status == "failed" or self.steps > _MOST_STEPS:
                 raise _diverges(t - solver.t)

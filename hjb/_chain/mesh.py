@@ -51,6 +51,12 @@ class Mesh:
             (axis.face(0, line[0]), axis.face(1, line[-1]))
             for axis, line in zip(axes, lines, strict=True)
         ]
+        self.barred = [
+            (k, side, face)
+            for k, pair in enumerate(self.faces)
+            for side, face in enumerate(pair)
+            if face.kind == "barred"
+        ]
         fixed = tuple(way for way in problem.exits if not varies(problem, way.gap))
         self._fixed = replace(problem, exits=fixed) if fixed != problem.exits else problem
         points = self.grid.points(np.arange(self.grid.size))

@@ -4,10 +4,12 @@ It is sure to converge only on the first-order chain. That chain's policy is wro
 cost is wrong by a cell squared, and that cost is then found with the differences of higher order.
 """
 
+from __future__ import annotations
+
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from hjb._calculus import evaluate
 from hjb._chain.generator import Flow, Generator
@@ -107,7 +109,7 @@ class Iteration:
         )
 
     def _check_ending(self, values: Floats, flow: Flow) -> None:
-        """Our own discount takes from each value itself times the rate, for as long as paths go on."""
+        """Our own discount takes the value times its rate, for as long as paths go on."""
         taken = replace(flow, change=self._discount * abs(values[:1]))
         bias = float(self._step(self._rough, taken, 0 * values[:1])[0, self._nearest].max())
         self.error += bias
@@ -115,7 +117,9 @@ class Iteration:
 
     def _step(self, generator: Generator, flow: Flow, values: Floats, damping: float = 0) -> Floats:
         mesh = generator.mesh
-        matrix = (self._discount + damping) * sparse.eye_array(mesh.count) - generator.matrix(flow)
+        matrix = (self._discount + damping) * scipy.sparse.eye_array(mesh.count) - generator.matrix(
+            flow
+        )
         self.count += 1
         right = flow.change - self._discount * values
         return solve_sparse(matrix, right, mesh.dimensions, 1e-5, generator.meter)

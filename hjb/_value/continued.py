@@ -1,9 +1,11 @@
 """Values continued smoothly into the exits, so that interpolation keeps its order beside them."""
 
+from __future__ import annotations
+
 import functools
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from hjb._grid import Grid
 from hjb._types import Floats
@@ -34,10 +36,12 @@ class ContinuedSlices:
         return values
 
 
-def _layer(grid: Grid, known: np.ndarray, axes: list[int]) -> tuple[np.ndarray, sparse.csr_array]:
+def _layer(
+    grid: Grid, known: np.ndarray, axes: list[int]
+) -> tuple[np.ndarray, scipy.sparse.csr_array]:
     """The nodes that have a line of known ones beside them, and the mean over those lines."""
     nodes = np.flatnonzero(~known)
-    total, lines = sparse.csr_array((len(nodes), grid.size)), np.zeros(len(nodes))
+    total, lines = scipy.sparse.csr_array((len(nodes), grid.size)), np.zeros(len(nodes))
     for k, step in ((k, step) for k in axes for step in (-1, 1)):
         own, away = (
             np.unravel_index(nodes, grid.shape)[k],
@@ -51,7 +55,7 @@ def _layer(grid: Grid, known: np.ndarray, axes: list[int]) -> tuple[np.ndarray, 
             weights[i] *= (y - at[j]) / (at[i] - at[j])
         columns = nodes[rows] + away * grid.strides[k]
         entries = weights.ravel(), (np.tile(rows, _POINTS), columns.ravel())
-        total += sparse.csr_array(entries, shape=total.shape)
+        total += scipy.sparse.csr_array(entries, shape=total.shape)
         lines[rows] += 1
     reached = np.flatnonzero(lines)
-    return nodes[reached], sparse.diags_array(1 / lines[reached]) @ total[reached]
+    return nodes[reached], scipy.sparse.diags_array(1 / lines[reached]) @ total[reached]

@@ -127,14 +127,16 @@ class ValueFunction:
 
     def value(self, t: float, x: States, *, extrapolate: bool = False) -> Floats:
         """Infinite where the constraints cannot be kept, unless `extrapolate`."""
-        flat, shape = self._checked(t, x, extrapolate)
-        found = self._view.value(t, flat)
-        if not extrapolate and isinstance(self._view, planned.PlannedView):
-            found = np.where(self._view.feasible(t, flat), found, self._view.void)
-        return found.reshape(shape)[()]
+        view = self._view
+        if extrapolate or not isinstance(view, planned.PlannedView):
+            flat, shape = self._checked(t, x, extrapolate)
+            return view.value(t, flat).reshape(shape)[()]
+        flat, shape = self._checked(t, x, extrapolate=True)
+        self._checked(t, flat[:, ~view.decided(t, flat)], extrapolate=False)
+        return np.where(view.feasible(t, flat), view.value(t, flat), view.void).reshape(shape)[()]
 
     def feasible(self, x: States, t: float = 0.0) -> np.ndarray:
-        """Whether the hard constraints can be kept from each point, to within a cell."""
+        """Whether the hard constraints can be kept from each point, to within a few cells."""
         flat, shape = self._checked(t, x, extrapolate=True)
         if isinstance(self._view, planned.PlannedView):
             return self._view.feasible(t, flat).reshape(shape)[()]

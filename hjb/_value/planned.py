@@ -65,8 +65,15 @@ class PlannedView(View):
         hard = any(rule.hard for rule in self.problem.constraints)
         return self.problem.sign * np.inf if hard else np.nan
 
+    def decided(self, t: float, x: Floats) -> np.ndarray:
+        """Whether each point breaks a constraint or is in an exit, and so needs no grid."""
+        return self._breaks(t, x) | (stopping(self.problem, t, x)[0] <= 0)
+
+    def _breaks(self, t: float, x: Floats) -> np.ndarray:
+        return np.asarray(np.any(evaluate(self.problem, self._fences, t, x) > _ROUNDING, axis=0))
+
     def feasible(self, t: float, x: Floats) -> np.ndarray:
-        kept = np.all(evaluate(self.problem, self._fences, t, x) <= _ROUNDING, axis=0)
+        kept = ~self._breaks(t, x)
         if (mask := self._stored.feasible) is None:
             return kept
         nearest = mask[np.argmin(abs(self._stored.times - t))].astype(float)

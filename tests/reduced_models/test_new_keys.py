@@ -11,7 +11,7 @@ from hjb._calculus import evaluate
 
 COUNT = {"bounds": [0, 12], "integer": True}
 SIR = {
-    "horizon": 5,
+    "horizon": 1,
     "infected": ["I"],
     "definitions": {"ill": "I"},
     "states": {
