@@ -81,7 +81,8 @@ class Breaches:
     @property
     def fenced(self) -> NDArray[np.bool_]:
         """Which paths were last seen beyond a hard constraint, where a grid has reason to end."""
-        return (self._before[[r.hard and r.kind == "always" for r in self.rules]] > 0).any(axis=0)
+        fences = [rule.hard and rule.kind == "always" for rule in self.rules]
+        return np.asarray((self._before[fences] > 0).any(axis=0))
 
     @property
     def allowed(self) -> Floats:

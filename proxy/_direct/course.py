@@ -43,6 +43,8 @@ class Course:
     free: Floats
     event: Event | None = None
     moment: float = math.nan  # of the event, which is a node
+    settled: bool = False  # whether it ends in a steady state, and stays there for ever
+    pushing: frozenset[Wall] = frozenset()  # the other walls simply confine it
     stiffness: float = 1.0  # of the penalty for pushing a state that is not on its bound
     # The optimiser fills in the rest, in the sign that is minimised and discounted to t = 0.
     cost: float = math.nan

@@ -20,6 +20,7 @@ from hjb._internal.common import TOTAL, Constraint, Exit, Expr, Floats, remember
 from hjb._internal.symbols import TIME, Absolute, Larger, Smaller, Step, evaluate
 
 _SAMPLES = 128
+_TOUCHING = 1e-4  # of a state's size
 _OPERATIONS: dict[str, Any] = {
     "Add": lambda *terms: functools.reduce(operator.add, terms),
     "Mul": lambda *factors: functools.reduce(operator.mul, factors),
@@ -80,6 +81,22 @@ class Model:
         return np.pad(self.problem.initial, (0, self.size - len(self.problem.x)))
 
     @functools.cached_property
+    def counters(self) -> list[int]:
+        """The states that nothing depends on, which may go on growing in a steady state."""
+        problem = self.problem
+        parts = [*problem.drift, problem.running, *(way.gap for way in problem.exits)]
+        parts += [e for rule in problem.constraints for e in (rule.excess, rule.spending or 0)]
+        used = sympy.Tuple(*parts).free_symbols
+        return [i for i in range(self.size) if i >= len(problem.x) or problem.x[i] not in used]
+
+    def touched(self, states: Floats) -> frozenset[Wall]:
+        """The walls with a push that a path comes to."""
+        near = _TOUCHING * abs(states).max(axis=1)
+        gaps = (wall.inward * (states[wall.state] - wall.level) for wall in self.pushed)
+        pairs = zip(self.pushed, gaps, strict=True)
+        return frozenset(wall for wall, gap in pairs if gap.min() <= near[wall.state])
+
+    @functools.cached_property
     def floor(self) -> float:
         """A size for the cost that serves if the optimum is free: a little of standing still's."""
         problem = self.problem
@@ -104,7 +121,7 @@ def model_of(problem: Problem) -> Model:
         drift[wall.state] += wall.inward * push
         price = problem.states[wall.state].reflection_cost[wall.side]
         running += weight * problem.sign * price * push
-    rows += [_row(rule) for rule in problem.constraints if rule.kind == "always" and rule.hard]
+    rows += _rows([rule for rule in problem.constraints if rule.kind == "always" and rule.hard])
     rows += [Row(-way.gap, f"exits.{way.name}", hard=False) for way in problem.exits]
     free = [*problem.u, *slacks, *pushes]
     stage = _stage(problem, states, free, running, rows, slacks, drift)
@@ -130,8 +147,22 @@ def _without_overspending(problem: Problem) -> tuple[Expr, Expr]:
     return problem.sign * running + problem.discount * owed, owed
 
 
-def _row(rule: Constraint) -> Row:
-    return Row(rule.excess, f"constraints.{rule.name}", rule.equal)
+def _rows(rules: list[Constraint]) -> list[Row]:
+    return [
+        Row(side, f"constraints.{rule.name}", rule.equal)
+        for rule in rules
+        for side in ([rule.excess] if rule.equal else _sides(rule.excess))
+    ]
+
+
+def _sides(excess: Expr) -> list[Expr]:
+    """Smooth expressions whose largest is `excess`, where it is a sum with a max or an abs."""
+    for term in sympy.Add.make_args(excess):
+        factor, kink = term.as_coeff_Mul()
+        if isinstance(kink, (Larger, Absolute) if factor > 0 else Smaller):
+            pair = (*kink.args, -kink.args[0])[:2]
+            return [side for part in pair for side in _sides(excess - term + factor * part)]
+    return [excess]
 
 
 def _ending(
@@ -148,8 +179,10 @@ def _ending(
         if rule.on_average and rule.price is not None:
             cost += rule.price * (Absolute(rule.excess) if rule.equal else Larger(rule.excess, 0))
     cost, slacks, rows = _lifted(problem, cost, rules)
-    rows += [_row(rule) for rule in rules if rule.price is None]
-    rows += [Row(way.gap, f"exits.{way.name}", equal=True)] if way else []
+    rows += _rows([rule for rule in rules if rule.price is None])
+    if way:
+        sides = _sides(way.gap)
+        rows += [Row(side, f"exits.{way.name}", equal=len(sides) == 1) for side in sides]
     return _stage(problem, states, list(slacks), cost, rows, slacks, [])
 
 

@@ -16,6 +16,7 @@ _INSIDE = np.minimum(POINTS, 1 - 1e-9)  # an interval's end is on its own side o
 _LEEWAY = 1e-3  # of a state's size: a cubic may overshoot a bound that the true path only nears
 _GROWTH = 30.0  # the factor by which one solve may put off an event
 _EARLY = 1e-3  # of its largest value: the least size of anything on a path that is already good
+_STILL = 1e-9  # of its size in 1/discount: a state that drifts less than this is steady
 _FAR = 1e3  # times a state's size: a bound farther off than this counts as no farther
 _IPOPT = {
     "print_level": 0,
@@ -92,13 +93,17 @@ class _Program:
         rates, excess, drift = model.running.values.map(3 * count)(inputs, x, v)
         self._collocate(x, drift, steps)
         self._limit(model.running, excess, self._inputs, guess.states[:, 1:], self._v_size)
-        last = self._end(inputs[:, -1], x[:, -1])
+        if guess.settled:
+            last = self._stay(inputs[:, -1], x[:, -1], drift[:, -1], rates[-1])
+            extended = casadi.horzcat(weights[:-1], weights[-1] + 1 / model.problem.discount)
+        else:
+            last, extended = self._end(inputs[:, -1], x[:, -1]), weights
         parts = casadi.horzcat(weights * rates, last)
         variables = self._stacked()[0]
         there = casadi.Function("parts", [variables], [parts])(self._stacked()[1]).full()
         size = abs(there[np.isfinite(there)]).sum()
         self.magnitude = max(guess.magnitude if guess.magnitude >= 0 else size or 1.0, model.floor)
-        penalty = self._penalty(x, v, weights)
+        penalty = self._penalty(x, v, extended)
         cost = casadi.sum2(parts) / self.magnitude + penalty
         if elastic:
             cost = 1e-6 * cost + sum(breach for breach, _ in self._breaches.values())
@@ -200,7 +205,8 @@ class _Program:
     def _free_bounds(self) -> tuple[Floats, Floats]:
         bounds = np.tile([-np.inf, np.inf], (len(self.guess.free), 1))
         bounds[: len(self.model.problem.u)] = self.model.problem.control_bounds
-        bounds[len(bounds) - len(self.model.pushed) :, 0] = 0.0
+        for row, wall in enumerate(self.model.pushed, len(bounds) - len(self.model.pushed)):
+            bounds[row] = 0.0, np.inf if wall in self.guess.pushing else 0.0
         return bounds[:, :1], bounds[:, 1:]
 
     def _collocate(self, x: Any, drift: Any, steps: Any) -> None:
@@ -237,8 +243,9 @@ class _Program:
                 upper[-1] = np.inf  # there the ending holds it at zero
             lower = 0.0 if row.equal else -np.inf
             if self.elastic and row.hard:
-                breach = self._variable(1.0, 1.0, 0.0, np.inf)
-                self._breaches[row.place] = breach, size
+                if row.place not in self._breaches:
+                    self._breaches[row.place] = self._variable(1.0, 1.0, 0.0, np.inf), size
+                breach = self._breaches[row.place][0] * self._breaches[row.place][1] / size
                 if row.equal:
                     self._require(scaled + breach, 0.0, np.inf)
                 scaled, lower = scaled - breach, -np.inf
@@ -252,6 +259,15 @@ class _Program:
         cost, excess, _ = self.ending.values(inputs, x, slacks)
         self._limit(self.ending, excess, *there, sizes)
         return cost
+
+    def _stay(self, inputs: Any, x: Any, drift: Any, rate: Any) -> Any:
+        """Hold the last state and controls for ever. Returns what that costs."""
+        discount, size = self.model.problem.discount, len(self.model.problem.x)
+        room = np.full((self.model.size, 1), _STILL * discount * self.guess.nodes[-1])
+        room[self.model.counters] = np.inf
+        self._require(drift * casadi.DM(self.guess.nodes[-1] / self._x_size[:, -1]), -room, room)
+        totals = casadi.DM(1.0 * (np.arange(self.model.size) >= size)) * drift / discount
+        return rate / discount + self._end(inputs, x + totals)
 
     def _penalty(self, x: Any, v: Any, weights: Any) -> Any:
         penalty, pushed = casadi.MX(0), self.model.pushed
@@ -291,6 +307,7 @@ class _Program:
             cost=parts.sum(),
             magnitude=abs(parts).sum(),
             looseness=self._looseness(found),
+            pushing=guess.pushing | self.model.touched(x),
             penalty=abs(penalty.item()) * self.magnitude,
             costs=parts[0, :-1].reshape(count, 3).sum(axis=1),
             costates=costates,

@@ -18,6 +18,7 @@ from proxy._policies import with_prices
 
 _PIECES = 3  # of each interval, so that straight lines follow its parabolas
 _TRUSTED = 0.5  # of a cut path: later on it feels the cut
+_TRUSTED_SETTLING = 0.8  # and of one that is made to end at rest
 _FADED = 10.0  # the discount times t, beyond which the optimiser has little reason to be exact
 _SETTLED = 1e-3  # of a state's size: less change over the last quarter of that is a steady state
 _PUSHED = 1e-4  # of a state's size
@@ -30,7 +31,8 @@ def to_optimum(
     is_cut = problem.endless and not course.exit
     times = divided(course.nodes, _PIECES)
     if is_cut:
-        times = times[(times <= _TRUSTED * times[-1]) & (problem.discount * times <= _FADED)]
+        trusted = _TRUSTED_SETTLING if course.settled else _TRUSTED
+        times = times[(times <= trusted * times[-1]) & (problem.discount * times <= _FADED)]
     states = np.clip(course.states_at(times)[:size].T, *problem.state_bounds.T).T
     slopes = (course.states_at(times, 1, side)[:size] for side in ("left", "right"))
     costates = _costates(model, course, times, states)
@@ -64,7 +66,7 @@ def to_optimum(
         shadow_price_errors=errors,
         multipliers=densities,
         exit=course.exit,
-        settles=is_cut and _settles(times, states),
+        settles=course.settled or (is_cut and _settles(times, states)),
         warnings=[*warnings, *_caveats(model, course)],
     )
 

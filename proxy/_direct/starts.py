@@ -18,23 +18,33 @@ from proxy._starts import Guess, constant_starts
 _DISCOUNTS = 20.0  # the discount times the length at which an endless path is first cut
 _FADING = 0.4  # the discount times one step: more would ripple the steady state
 _SPANS = 20.0  # the same without a discount, in the problem's own time scale
+_SEPARATED = (
+    20.0  # rates so far above the discount cannot be followed until that has run its course
+)
 _FEWEST, _MOST = 24, 96  # intervals
 _SEGMENTS = 8  # between breakpoints, in each of which an event is tried
 _EXPLODED = 1e6
 
 
-def first_courses(model: Model, guess: Guess | None, events: bool) -> Iterator[Course]:
+def first_courses(
+    model: Model, guess: Guess | None, events: bool, settled: bool = False
+) -> Iterator[Course]:
     """Guesses that end with an exit or are absorbed on the way, or else those that do neither."""
     problem = model.problem
     shares = (0.5, 1.0, 0.0, *((0.25, 0.75) if control_kind(problem, False) == "general" else ()))
     constants = constant_starts(problem, shares)
     rate = _rate(model, constants)
     nodes = _first_nodes(model, rate)
+    if settled:
+        if rate < _SEPARATED * problem.discount:
+            return
+        nodes = np.linspace(0, 2 * _SPANS / rate, 2 * _FEWEST + 1)
     for times, controls in [guess] if guess else [(np.zeros(1), u[:, None]) for u in constants]:
         free = np.zeros((model.running.values.size1_in(2), 3 * (len(nodes) - 1)))
         for row, values in zip(free, controls, strict=False):
             row[:] = np.interp(at_points(nodes), times, values)
-        course = Course(nodes, _followed(model, nodes, free), free)
+        states = _followed(model, nodes, free)
+        course = Course(nodes, states, free, settled=settled, pushing=model.touched(states))
         yield from _with_events(model, course, rate) if events else [course]
 
 
@@ -107,4 +117,4 @@ def _at_nearest(model: Model, course: Course, event: Event, gaps: Floats, rate: 
     if event.wall:
         parts.append(course.nodes[course.nodes > moment + 1e-3 * span])
     moved = course.on(np.concatenate(parts))
-    return Course(moved.nodes, moved.states, moved.free, event, moment)
+    return Course(moved.nodes, moved.states, moved.free, event, moment, pushing=course.pushing)

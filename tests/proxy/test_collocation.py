@@ -224,3 +224,31 @@ def test_the_lockdown_changes_strategy_with_its_price(make, price, cost):
     keys = {"parameters": {"price": price}}
     optimum = proxy.solve(make(100, states, {"u": [0, 0.5]}, "price*u", "1000 - S", **keys))
     assert optimum.value == pytest.approx(cost, abs=2e-3)
+
+
+def test_a_slight_discount_is_solved_through_the_steady_state(make):
+    problem = make(inf, {"x": (3, "u - x")}, FREE, "(x - 1)^2 + u^2", discount=1e-5)
+    optimum, rate = proxy.solve(problem), 1e-5
+    # The value is a x^2 + b x + c.
+    a = (sqrt((2 + rate) ** 2 + 4) - 2 - rate) / 2
+    b = -2 / (1 + rate + a)
+    agrees(optimum, 9 * a + 3 * b + (1 - b * b / 4) / rate)
+    assert optimum.steady_state == pytest.approx([-b / 2 / (1 + a)], rel=1e-5)
+    assert optimum.costate(0.0) == pytest.approx([6 * a + b], rel=1e-3)
+
+
+def test_the_quickest_way_into_a_box(make):
+    exits = {"home": {"when": "abs(x) <= 0.1 and abs(v) <= 0.1"}}
+    problem = make(inf, {"x": (1, "v"), "v": (0, "u")}, UNIT, "1", exits=exits)
+    agrees(proxy.solve(problem), 2 * sqrt(0.905) - 0.1)
+
+
+@pytest.mark.parametrize(
+    ("cap", "message"), [(0.005, "broken at the start"), (0.02, "held back by constraints.days")]
+)
+def test_a_cap_that_the_budget_cannot_keep(make, cap, message):
+    shares = {"bounds": [0, 1]}
+    states = {"S": (0.99, "-(1 - u)*S*I", shares), "I": (0.01, "(1 - u)*S*I - 0.4*I", shares)}
+    rules = {"beds": {"always": f"I <= {cap}"}, "days": {"total": "u", "at_most": 1}}
+    with pytest.raises(hjb.ComputationError, match=f"infeasible.*constraints.beds.*{message}"):
+        proxy.solve(make(20, states, {"u": [0, 0.7]}, "u^2", constraints=rules))
