@@ -115,7 +115,7 @@ class Ensemble:
                 *(self.x, self.u, normals[k], h, reflection.open_bounds),
                 *(*self._guiding.arrays, self._work),
             )
-            self._guiding.after_motion(t, self.variate, self._running)
+            self._guiding.after_motion(t, self.variate, self._running, normals[k])
             if reflection.walls:
                 when = float(constants[0])
                 reflection.after_noise(k, when, h, before, self.x, self.u, self.cost, normals[k])
