@@ -119,7 +119,7 @@ def beside_diffrax(problem):
         f"ahead; first calls {our_first:.1f} s and {their_first:.1f} s"
     )
     work = f"{PATHS:,} closed-loop SVIR paths"
-    return Row(work, "diffrax", our_time, their_time, "s", their_time / our_time, 3, note)
+    return Row(work, "diffrax", our_time, their_time, "s", their_time / our_time, 4, note)
 
 
 def growth(problem):

@@ -10,7 +10,7 @@ each jump's changes, the running cost, the gap to the nearest exit, and each con
 import math
 from typing import NamedTuple
 
-from hjb._compile.jit import clip, kernel, larger, part, smaller
+from hjb._compile.jit import clip, inline, kernel, larger, smaller
 from hjb._compile.rows import LANES, call
 from hjb._paths.randomness import waiting_time
 from hjb._types import Floats, Ints
@@ -91,7 +91,7 @@ def advance(
                     return k
 
 
-@part
+@inline
 def _event(
     work: Floats,
     inputs: int,

@@ -1,0 +1,117 @@
+"""The best rough optima from several starts, or the reason why there is none."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from hjb import ComputationError, Problem
+from hjb._internal.symbols import evaluate
+from proxy._direct.course import Course
+from proxy._direct.model import Model
+from proxy._direct.program import optimise
+from proxy._direct.starts import first_courses
+from proxy._starts import Guess
+
+TOLERABLE = 1e-4  # of the cost: short of `tol`, an error below this is returned with a warning
+STIFFEST = 1e8
+_ROUGH = 1e-6  # the tolerance at which starts are ranked
+_RIVAL = 0.02  # of the cost: a start that ends this near the best may win on a finer mesh
+
+
+def check_start(problem: Problem) -> None:
+    for rule in problem.constraints:
+        if rule.kind == "always" and rule.hard and not rule.excess.has(*problem.u):
+            excess = evaluate(problem, [rule.excess], 0.0, problem.initial)[0]
+            if excess > 1e-12 * abs(problem.initial).max():
+                raise ComputationError(
+                    f"the problem is infeasible: constraints.{rule.name} ({rule.text}) is broken "
+                    f"at the start, by {excess:.3g}. Loosen it, or give it a price."
+                )
+
+
+def best_starts(model: Model, guess: Guess | None, settled: bool) -> list[Course]:
+    """If `settled`, paths that go on for ever must come to a steady state, and may find none."""
+    problem = model.problem
+    plain = list(first_courses(model, guess, False, settled))
+    must_exit = problem.endless and not problem.discount
+    found = [] if must_exit else _optima(model, plain)
+    if settled and not found:
+        return []
+    guesses = list(first_courses(model, guess, events=True))
+    found += _optima(model, guesses)
+    if not found:
+        guesses += [] if must_exit else plain
+        nearest = [optimise(model, course, _ROUGH, elastic=True) for course in guesses]
+        least = sorted(filter(None, nearest), key=lambda course: sum(course.excess.values()))
+        found = _optima(model, [replace(c, magnitude=math.nan).halved() for c in least[:1]])
+        if not found and must_exit:  # the cost may still be finite, if it dies away
+            found = [c for c in _optima(model, plain) if tail(c) < TOLERABLE * c.magnitude]
+        if not found:
+            raise _infeasible(problem, least[0]) if least else unsolved()
+    found.sort(key=lambda course: course.cost + course.penalty)
+    best, distinct = found[0], found[:1]
+    for course in found[1:]:
+        if (
+            _ROUGH * 100
+            < (course.cost - distinct[-1].cost) / max(best.magnitude, model.floor)
+            < _RIVAL
+        ):
+            distinct.append(course)
+    return distinct[:3]
+
+
+def _optima(model: Model, guesses: list[Course]) -> list[Course]:
+    return list(filter(None, (_rough_optimum(model, course) for course in guesses)))
+
+
+def _rough_optimum(model: Model, guess: Course) -> Course | None:
+    """Pushing starts cheap, since a dear push would scare the path away from a useful bound."""
+    course = optimise(model, guess, _ROUGH)
+    if course and course.pushing != guess.pushing:
+        course = optimise(model, course, _ROUGH)
+    while course and course.penalty > TOLERABLE * max(course.magnitude, model.floor):
+        if course.stiffness >= STIFFEST or course.penalty > 1e3 * max(course.magnitude, 1.0):
+            return None  # only a push in mid-air keeps the constraints
+        course = optimise(model, replace(course, stiffness=10 * course.stiffness), _ROUGH, True)
+    return course
+
+
+def _infeasible(problem: Problem, nearest: Course) -> ComputationError:
+    texts = {f"constraints.{rule.name}": rule.text for rule in problem.constraints}
+    texts |= {f"exits.{way.name}": way.text for way in problem.exits}
+    worst = max(nearest.excess, key=nearest.excess.__getitem__, default=None)
+    if worst is None or nearest.excess[worst] < 1e-9:
+        return unsolved()
+    missed = f"{worst} ({texts[worst]}), even without noise. "
+    missed += f"The best misses by {nearest.excess[worst]:.3g}"
+    if worst.startswith("exits"):
+        return ComputationError(
+            f"no control was found that reaches {missed}. Move the exit, or give a discount."
+        )
+    pulls = {place: abs(masses).sum() for place, masses in nearest.multipliers.items()}
+    rivals = [p for p in nearest.excess if p != worst and pulls.get(p, 0) > 1e-4 * pulls[worst]]
+    keeping = f", held back by {' and '.join(rivals)}" if rivals else ""
+    return ComputationError(
+        f"the problem is infeasible: no control was found that keeps {missed}{keeping}. "
+        "Loosen it, or give it a price."
+    )
+
+
+def unsolved() -> ComputationError:
+    return ComputationError(
+        "the optimiser did not converge from any start. Bound the controls, and look for a "
+        "division by zero or a root or log of zero or less. In Python, try a `guess`."
+    )
+
+
+def tail(course: Course) -> float:
+    """What an endless path would cost beyond its cut, from how its cost dies away before."""
+    spent = np.append(0.0, np.cumsum(abs(course.costs)))
+    early, late = np.diff(
+        np.interp(course.nodes[-1] * np.array([0.3, 0.5, 0.7]), course.nodes, spent)
+    )
+    if late <= 1e-10 * course.magnitude:
+        return float(late)
+    # Four times over, because the last stretch is spent as if there were no tomorrow.
+    return 4 * late * (late / early) ** 2.5 / (1 - late / early) if late < early else math.inf
