@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,14 +19,29 @@ from hjb._version import __version__
 if TYPE_CHECKING:
     import xarray
 
-    from hjb._value.function import ValueFunction
-
 FORMAT_VERSION = 1
 _AT_ONCE = 100_000  # points in one query, which bounds its working memory
 
 
+class Solution(Protocol):
+    """The public queries of a `ValueFunction`, which every scheme answers."""
+
+    problem: Problem
+
+    @property
+    def full_problem(self) -> Problem: ...
+    @property
+    def times(self) -> Floats: ...
+    @property
+    def error_estimate(self) -> float: ...
+    def contains(self, x: Floats, t: float) -> np.ndarray: ...
+    def value(self, t: float, x: Floats) -> Floats: ...
+    def gradient(self, t: float, x: Floats) -> Floats: ...
+    def control(self, t: float, x: Floats) -> Floats: ...
+
+
 def export(
-    value: "ValueFunction", over: Mapping[str, ArrayLike], at: Mapping[str, float] | None
+    value: Solution, over: Mapping[str, ArrayLike], at: Mapping[str, float] | None
 ) -> "xarray.Dataset":
     import xarray
 
@@ -83,7 +98,7 @@ def _checked(problem: Problem, key: str, given: Mapping, dimensions: int) -> dic
     return found
 
 
-def _fill(value: "ValueFunction", t: float, points: Floats, rows: Floats) -> None:
+def _fill(value: Solution, t: float, points: Floats, rows: Floats) -> None:
     lower, upper = value.full_problem.state_bounds.T[:, :, None]
     covered = value.contains(points, t) & np.all((points >= lower) & (points <= upper), axis=0)
     if covered.any():
@@ -93,7 +108,7 @@ def _fill(value: "ValueFunction", t: float, points: Floats, rows: Floats) -> Non
         rows[:, covered] = np.where(np.isfinite(found) & np.isfinite(found[0]), found, np.nan)
 
 
-def _attributes(value: "ValueFunction") -> dict[str, object]:
+def _attributes(value: Solution) -> dict[str, object]:
     reduced = " It comes from a reduction, whose own error is not in that estimate."
     return {
         "Conventions": "CF-1.11",
