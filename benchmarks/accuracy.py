@@ -3,26 +3,35 @@
 import argparse
 import itertools
 import json
+import time
 from pathlib import Path
 
 import numpy as np
 from manufactured import KINDS, NOISES, problem_of
 
 import hjb
+from hjb._ladder.ladder import ALLOWANCE
 
 CASES = Path(__file__).parents[1] / "tests" / "cases"
 
 
-def published():
-    print("| Problem | Scheme | Nodes | Stopped by | Target | Error | Estimate | Seconds |")
-    print("|---|---|---|---|---|---|---|---|")
-    for name, answer in json.loads((CASES / "answers.json").read_text()).items():
-        value = hjb.solve(hjb.load_problem(CASES / f"{name}.toml"))
+def published(folder):
+    print(
+        "| Problem | Scheme | Nodes | Stopped by | Target | Error | Estimate | Seconds | Budgets |"
+    )
+    print("|---" * 9 + "|")
+    for name, answer in json.loads((folder / "answers.json").read_text()).items():
+        if answer["value"] is None:
+            continue
+        problem, began = hjb.load_problem(folder / f"{name}.toml"), time.process_time()
+        value = hjb.solve(problem)
         facts, size = value.diagnostics, abs(answer["value"])
+        budgets = (time.process_time() - began - facts.seconds["compile"]) / ALLOWANCE
         print(
             f"| `{name}` | {facts.scheme} | {'×'.join(map(str, facts.nodes))} | {facts.stopped} | "
             f"{answer['target']:.0e} | {abs(value.initial_value - answer['value']) / size:.1e} | "
-            f"{value.error_estimate / size:.1e} | {facts.seconds['solve']:.1f} |",
+            f"{value.error_estimate / size:.1e} | {facts.seconds['solve']:.1f} | "
+            f"{max(budgets, 0):.2f} |",
             flush=True,
         )
 
@@ -51,12 +60,12 @@ def coverage(first_seed, budget, verbose):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("table", choices=["published", "coverage"])
+    parser.add_argument("table", choices=["published", "faults", "coverage"])
     parser.add_argument("--seed", type=int, default=100, help="of the first coverage problem")
     parser.add_argument("--budget", type=float, default=0.02, help="of each coverage solve")
     parser.add_argument("--verbose", action="store_true", help="print every coverage solve")
     arguments = parser.parse_args()
-    if arguments.table == "published":
-        published()
+    if arguments.table != "coverage":
+        published(CASES / "faults" if arguments.table == "faults" else CASES)
     else:
         coverage(arguments.seed, arguments.budget, arguments.verbose)

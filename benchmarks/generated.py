@@ -114,13 +114,9 @@ def trial(seed, paths=PATHS, **settings):
         "relative_error": value.error_estimate / abs(value.initial_value),
         "simulated": float(scores.cost[0]),
         "ratios": {name: float(ratio) for name, ratio in ratios.items()},
-        # That the tolerance was missed excuses nothing, since the estimate says by how much.
-        "warnings": [str(text) for text in warnings if text.kind != "accuracy"],
+        # A missed tolerance or a bound that is met excuses no disagreement.
+        "warnings": [str(text) for text in warnings if text.kind not in ("accuracy", "bound")],
     }
-
-
-def is_silently_wrong(record):
-    return "ratios" in record and max(record["ratios"].values()) > 3 and not record["warnings"]
 
 
 def summary(records):

@@ -1,7 +1,6 @@
 """One solve on one grid of deterministic SVIR, with no error estimate: what the peers do."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -15,10 +14,16 @@ def svir(c=0.3):
     return reduced_models.load("svir", sigma=0, c=c).problem
 
 
-def march(problem, scheme, nodes, steps, stretched=False, keep=False):
+def march(problem, scheme, nodes, steps, keep=False):
     """The field, and the steps taken."""
     marcher = MARCHERS[scheme](problem, False, None, np.zeros(0), Meter(math.inf))
     plans = plan_axes(problem, first_plans(problem), [])
-    if stretched:
-        plans[2] = replace(plans[2], stretch="sinh", centre=0.0, width=0.1)
     return marcher.run(marcher.grid(plans, np.resize(nodes, 3)), steps, keep, math.inf)
+
+
+def march_again(value):
+    """The field of a solution's last grid, in as few steps as its scheme allows."""
+    scheme = MARCHERS[value.diagnostics.scheme]
+    marcher = scheme(value.problem, False, None, np.zeros(0), Meter(math.inf))
+    steps = max(4, marcher.stable_steps(value.diagnostics.steps))
+    return marcher.run(value._field.grid, steps, False, math.inf)[0]

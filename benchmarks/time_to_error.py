@@ -8,7 +8,7 @@ import hj_reachability as hj
 import jax
 import jax.numpy as jnp
 import numpy as np
-from grids import march, svir
+from grids import march, march_again, svir
 from harness import RESULTS, Row, best_time
 from matplotlib.figure import Figure
 
@@ -125,17 +125,32 @@ def peer_runs(problem, exact, wanted):
     return runs, rate, compiling
 
 
-def own_runs(problem, exact):
-    methods = {"fd": ("fd", False), "fd, I stretched": ("fd", True), "sl": ("sl", False)}
+def last_grid_runs(problem, exact):
+    """One march, with no estimate, on the axes that `hjb.solve` chose."""
     runs = []
-    for name, nodes in itertools.product(methods, (9, 11, 13, 15, 17, 19, 21, 25, 31, 41)):
+    for nodes in (11, 13, 15, 17, 19, 21, 25, 31):
+        value = hjb.solve(problem, nodes=nodes)
 
-        def solve(method=methods[name], nodes=nodes):
-            steps = 4 if method[0] == "fd" else 2 * nodes  # fd takes as many as it needs
-            return march(problem, method[0], nodes, steps, method[1])[0](0.0, POINTS)[0]
+        def solve(value=value):
+            return march_again(value)(0.0, POINTS)[0]
 
         error = abs(solve() - exact).max()
-        runs.append(Run(f"hjb, {name}", nodes, best_time(solve, 5 if nodes < 30 else 2), error))
+        runs.append(Run("hjb, the last grid", nodes, best_time(solve, 5), error))
+    return runs
+
+
+def whole_runs(problem, exact, wanted):
+    """What a user calls: with the estimate and the checks, and no axis picked by hand."""
+    runs = []
+    for nodes in (11, 13, 15, 17, 19, 21, 25, 31, 41):
+
+        def solve(nodes=nodes):
+            return hjb.solve(problem, nodes=nodes)
+
+        error = abs(solve().value(0.0, POINTS) - exact).max()
+        runs.append(Run("hjb.solve", nodes, best_time(solve, 5 if nodes < 30 else 2), error))
+        if error <= wanted / 3:
+            break
     return runs
 
 
@@ -145,7 +160,7 @@ def soonest(runs, wanted):
 
 
 def draw(ax, c, runs, wanted):
-    styles = zip(["#0072B2", "#56B4E9", "#009E73", "#E69F00", "#D55E00"], "osv^D", strict=True)
+    styles = zip(["#0072B2", "#56B4E9", "#E69F00", "#D55E00"], "os^D", strict=True)
     for (method, group), (colour, marker) in zip(
         itertools.groupby(runs, lambda run: run.method), styles, strict=True
     ):
@@ -160,20 +175,21 @@ def measure():
     rows, figure = [], Figure(figsize=(8, 3.6), layout="constrained")
     for ax, (c, (exact, wanted)) in zip(figure.subplots(1, 2), CASES.items(), strict=True):
         problem = svir(c)
-        own, (others, peer_rate, compiling) = (
-            own_runs(problem, exact),
-            peer_runs(problem, exact, wanted),
-        )
-        ours, theirs = soonest(own, wanted), soonest(others, wanted)
-        whole = best_time(lambda problem=problem, n=ours.nodes: hjb.solve(problem, nodes=n))
-        note = "; ".join(f"{r.method} on {r.nodes}³ reaches {r.error:.1e}" for r in (ours, theirs))
-        note += f"; the peer has local dissipation and CFL 1, and compiles in {compiling:.1f} s"
-        note += f"; with its error estimate, ours takes {whole:.2f} s"
-        work, ratio = f"SVIR at c = {c:g} to an error of {wanted:g}", theirs.seconds / ours.seconds
-        rows.append(
-            Row(work, "hj-reachability", ours.seconds, theirs.seconds, "s", ratio, 100, note)
-        )
-        draw(ax, c, own + others, wanted)
+        whole, last = whole_runs(problem, exact, wanted), last_grid_runs(problem, exact)
+        others, peer_rate, compiling = peer_runs(problem, exact, wanted)
+        theirs = soonest(others, wanted)
+        for runs, target in ((whole, 30), (last, 200)):
+            ours = soonest(runs, wanted)
+            note = "; ".join(
+                f"{run.method} on {run.nodes}³ reaches {run.error:.1e}" for run in (ours, theirs)
+            )
+            note += f"; the peer has local dissipation and CFL 1, and compiles in {compiling:.1f} s"
+            work = f"SVIR at c = {c:g} to an error of {wanted:g}: {ours.method}"
+            times = ours.seconds, theirs.seconds
+            rows.append(
+                Row(work, "hj-reachability", *times, "s", times[1] / times[0], target, note)
+            )
+        draw(ax, c, whole + last + others, wanted)
     steps = march(problem, "fd", 41, 8)[1]
     rate = 41**3 * steps / best_time(lambda: march(problem, "fd", 41, 8), 5)
     work, note = (

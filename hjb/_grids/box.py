@@ -122,6 +122,8 @@ def covering(problem: Problem, axis: int, flights: list[Floats]) -> Span:
         reaches.append([low, high, y.min()])
     spans = np.array(reaches)
     lower, upper, least = spans[:, 0].min(), spans[:, 1].max(), spans[:, 2].min()
+    if not problem.has_own_axes and np.all(problem.state_bounds[:, 0] >= 0):
+        upper = min(upper, max(reach(y.sum(axis=0))[1] for y in flights))  # no part tops the whole
     margin = MARGIN * max(upper - lower, 0.1 * abs(_typical(flights[0][axis]))) or 1.0
     floor = 3 * min(lower, 0.0)  # a coordinate that is all but positive may be so by nature
     if least >= 0:

@@ -10,7 +10,14 @@ from hjb._errors import ComputationError
 from hjb._grid import AxisPlan, Grid
 from hjb._grids.box import covering, is_closed, limits
 from hjb._grids.refinement import Refinement
-from hjb._grids.thresholds import LEAST_MOVE, MARGIN, MOST_MOVE, MOST_MOVE_OF_FEW
+from hjb._grids.thresholds import (
+    FARTHEST_MOVE,
+    LEAST_MOVE,
+    MARGIN,
+    MOST_GROWTH,
+    MOST_MOVE,
+    MOST_MOVE_OF_FEW,
+)
 from hjb._hamiltonian import grid_terms
 from hjb._ladder.flights import Flight, reach
 from hjb._problem import Problem
@@ -99,6 +106,8 @@ def _nodes_to_add(
                 1, 1 + math.ceil(np.clip(excess + MARGIN, LEAST_MOVE, most) * (count - 1))
             )
             beyond = plan.at((outward > 0) + outward * cells / (count - 1))
+            near_enough = abs(beyond - end) <= FARTHEST_MOVE.get(len(plans), MOST_GROWTH) * length
+            beyond = beyond[: max(1, np.count_nonzero(near_enough))]
             lower, upper = limits(problem, axis)
             if beyond[-1] < 0 < points[axis].min():  # nothing may cross 0
                 face[axis] = 0.0

@@ -14,10 +14,11 @@ from hjb._grids.box_check import BoxCheck
 from hjb._grids.march import Marcher
 from hjb._grids.marchers import MARCHERS
 from hjb._grids.refinement import Refinement, finer
+from hjb._grids.refusals import check_size
 from hjb._grids.stretching import leaning, restretched
 from hjb._grids.survey import Survey, thinnest
 from hjb._grids.timing import terminal_halvings
-from hjb._ladder.flights import Flight, constant_flights, drift_steps, fly, pilot_steps
+from hjb._ladder.flights import Flight, constant_efforts, drift_steps, fly, fly_efforts, pilot_steps
 from hjb._ladder.ladder import Request
 from hjb._problem import Problem
 from hjb._schemes.finiteness import check_terms
@@ -72,6 +73,14 @@ class Groundwork:
                 return other, BoxCheck.of(other, self.fly(other.field, other.drift_steps))
         return grids, test
 
+    def rewidened(self, grids: Refinement, test: BoxCheck) -> tuple[Refinement, BoxCheck]:
+        """New first grids in a box that holds the paths of `test`, if there can be one."""
+        plans = box.widened(self.problem, grids.plans, test.wide, [test.flight])
+        if plans != grids.plans and self.meter.spent < thresholds.MENDING * self.meter.allowance:
+            with contextlib.suppress(ComputationError, TooLarge):
+                return self._mended(plans)
+        return grids, test
+
     def _mended(self, plans: list[AxisPlan]) -> tuple[Refinement, BoxCheck]:
         """The box is stretched and widened until it costs little and hides nothing better."""
         for rounds in reversed(range(thresholds.MENDINGS + 1)):
@@ -85,8 +94,8 @@ class Groundwork:
                 continue
             test = BoxCheck.of(grids, flight)
             better = self._beating(grids) if rounds and again else []
-            # On poor grids the test shows their noise, which refinement will take away too.
-            beside = grids.error() if _poor(grids) else grids.foreseen_error()
+            # On poor grids the test shows their noise, and many axes have few nodes to spare.
+            beside = grids.error() if _poor(grids) or len(plans) > 2 else grids.foreseen_error()
             if better or (again and test.matters(grids.allowed(), beside)):
                 plans = box.widened(self.problem, plans, test.wide, [flight, *better])
             if plans == grids.plans:
@@ -105,7 +114,7 @@ class Groundwork:
         task = self.request.starts, self._pilot_steps, self.meter
         if self.request.policy:
             return [fly(self.problem, self.request.policy, *task)]
-        flights = list(constant_flights(self.problem, *task).values())
+        flights = list(fly_efforts(self.problem, constant_efforts(self.problem), *task).values())
         for rival in self.request.rivals[:1]:
             with contextlib.suppress(ComputationError):
                 flights.append(fly(self.problem, rival, *task))
@@ -202,7 +211,7 @@ class Groundwork:
         surveyed = any(plan.free for plan in grids.plans)
         if self._free_axes > 3 and not surveyed and not grids.fits(self._second_opinion):
             grids = self._surveyed(grids, thresholds.SURVEY_GRIDS)
-        grids.check_size()
+        check_size(grids)
         grids.climb()
         if (
             grids.levels

@@ -12,6 +12,7 @@ from hjb._grids.box_check import BoxCheck
 from hjb._grids.groundwork import Groundwork
 from hjb._grids.marchers import MARCHERS
 from hjb._grids.refinement import Refinement
+from hjb._grids.refusals import check_convergence, check_size
 from hjb._grids.reins import check_controls, is_unbounded, with_reins
 from hjb._grids.thresholds import NEGLIGIBLE
 from hjb._ladder.ladder import Ladder, Request
@@ -33,7 +34,8 @@ class GridLadder(Ladder):
         self._climbed = False
         self._grids: Refinement
         self._test: BoxCheck
-        self._tested: object = None  # the field that `_test` flew under
+        self._flown: object = None  # the field under which the paths of `_test` were flown,
+        self._tested: object = None  # and the best one when its error was measured
         self._thin: dict[int, Floats] = {}  # errors, by axis
 
     @cached_property
@@ -56,7 +58,7 @@ class GridLadder(Ladder):
 
     def check_size(self) -> None:
         """An `obstacle` of size as a `TooLarge`, which also holds the bytes needed."""
-        self._groundwork.unboxed(thin=True).check_size()
+        check_size(self._groundwork.unboxed(thin=True))
 
     def next_cost(self) -> float:
         """At first, that of three grids with no thin axes but those that are sure to be."""
@@ -78,21 +80,38 @@ class GridLadder(Ladder):
             self._thin = self._grids.thin_errors()
         else:
             self._grids.climb()
+            self._follow_paths()
+
+    def _follow_paths(self) -> None:
+        """A finer grid may find a strategy that the box was not made for."""
+        grids, before = self._grids, self._test
+        fixed = all(axis.range for axis in self._problem.coordinates)
+        if fixed or grids.halted or before.share_outside > thresholds.ESCAPING:
+            return
+        flight = self._groundwork.fly(grids.field, grids.drift_steps)
+        self._test = BoxCheck.of(grids, flight, before)
+        self._flown = grids.field
+        if self._test.share_outside > thresholds.ESCAPING:
+            self._adopt(*self._groundwork.rewidened(grids, self._test))
+
+    def _adopt(self, grids: Refinement, test: BoxCheck) -> None:
+        if not self._climbed or grids is not self._grids:
+            self._tested = grids.field
+        self._grids, self._test, self._flown, self._climbed = grids, test, grids.field, True
+        self._thin = grids.thin_errors()
 
     def _start(self) -> None:
         self.check_size()
         try:
-            self._grids, self._test = self._groundwork.run()
+            grids, test = self._groundwork.run()
             if is_unbounded(self._problem):
-                self._grids.check_convergence()
-                check_controls(self._problem, self._test.flight)
+                check_convergence(grids)
+                check_controls(self._problem, test.flight)
         except ComputationError as failure:
             if not is_unbounded(self._problem) or self.request.policy:
                 raise
-            found = with_reins(self.request, self._problem, failure)
-            self._groundwork, self._grids, self._test = found
-        self._climbed, self._tested = True, self._grids.field
-        self._thin = self._grids.thin_errors()
+            self._groundwork, grids, test = with_reins(self.request, self._problem, failure)
+        self._adopt(grids, test)
 
     def _thin_axis(self) -> int | None:
         """The thin axis that needs another node more than the rest need refining, if one does."""
@@ -122,10 +141,12 @@ class GridLadder(Ladder):
         grids, test = self._grids, self._test
         if grids.field is not self._tested:
             slight = stopped == "gap" or np.all(test.error <= NEGLIGIBLE * self._error())
-            flight = self._groundwork.fly(grids.field, grids.drift_steps)
+            flight = test.flight
+            if grids.field is not self._flown:
+                flight = self._groundwork.fly(grids.field, grids.drift_steps)
             self._test = BoxCheck.of(grids, flight, test if slight else None)
-            self._tested = grids.field
-        grids.check_convergence()
+            self._tested = self._flown = grids.field
+        check_convergence(grids)
         return self._result(stopped, self._residual())
 
     def _result(self, stopped: str, residual: float) -> ValueFunction:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hjb._errors import ComputationError, TooLarge
+from hjb._errors import ComputationError
 from hjb._grid import THIN, AxisPlan, Grid
 from hjb._grids import thresholds
 from hjb._grids.ceiling import cost_sizes
@@ -17,7 +17,7 @@ from hjb._intervals import cost_range
 from hjb._kernels.interpolate import ONE_POLYNOMIAL
 from hjb._ladder.ladder import ALLOWANCE
 from hjb._ladder.settings import Settings
-from hjb._memory import check_fits, memory_limit
+from hjb._memory import memory_limit
 from hjb._schemes.base import TooManySteps
 from hjb._types import Floats
 from hjb._value.field import Field
@@ -75,7 +75,7 @@ class Refinement:
         self.halted: str | None = None  # why the last climb came to nothing
         self._unshifted: dict[int, Floats] = {}  # by rung, values solved with the present plans
         self._thin_errors: dict[int, Floats] | None = None
-        self._rung, self._typical = 0, math.inf
+        self._rung, self.typical = 0, math.inf
 
     def like(self, plans: list[AxisPlan], first_steps: float = 0) -> "Refinement":
         """Other grids for the same task, not yet started."""
@@ -163,7 +163,7 @@ class Refinement:
         self.levels.append(Level(rung, steps, taken, field(0.0, self.probes)[0]))
         self._unshifted[rung] = self.levels[-1].values
         sample = field.slices[0][:: 1 + field.grid.size // 10_000]
-        self._typical = min(self._typical, float(np.median(abs(sample))))
+        self.typical = min(self.typical, float(np.median(abs(sample))))
         del self.levels[: first_sound([level.values[0] for level in self.levels])]
 
     def thicken(self, axis: int) -> None:
@@ -184,12 +184,12 @@ class Refinement:
         marcher, meter = self.marcher, self.marcher.meter
         grid = marcher.grid(self.plans, shape)
         left = thresholds.OVERDRAFT * meter.allowance - meter.spent
-        left = self._most_work() if self.settings.nodes else left
+        left = self.most_work() if self.settings.nodes else left
         if len(self.levels) < 2 and left < ALLOWANCE:  # the first two grids are always solved
             foreseen = marcher.work(
                 grid.orders, shape, max(steps, marcher.own_steps(self.plans, shape))
             )
-            left = max(left, min(thresholds.UNFORESEEN * foreseen, self._most_work()))
+            left = max(left, min(thresholds.UNFORESEEN * foreseen, self.most_work()))
         field, taken = marcher.run(grid, steps, keep, left / marcher.step_work(grid.orders, shape))
         self._probe(field)
         return field, taken
@@ -208,36 +208,13 @@ class Refinement:
     def _cost_scale(self, grid: Grid) -> float:
         return float(cost_sizes(self.marcher.problem, grid.sample(256), 0.0).mean())
 
-    def _most_work(self) -> float:
+    def most_work(self) -> float:
         budgets = thresholds.HOPELESS if self.settings.nodes else thresholds.OVERDRAFT
         return budgets * ALLOWANCE * max(self.settings.budget, 1)
 
-    def check_size(self) -> None:
-        """Refuse a problem whose smallest useful grids are out of reach."""
-        grids = 3 if self.settings.nodes else 2
-        shape = self.shape(grids - 1)
-        check_fits(self.marcher.memory(shape), shape)
-        if (work := self.first_work(grids)) > self._most_work():
-            which = "the grid" if self.settings.nodes else "the coarsest useful grid"
-            steps = self.work(grids - 1) / self.marcher.step_work(
-                self.marcher.orders(self.plans, shape), shape
-            )
-            remedy = "a reduction to fewer states"
-            if self.settings.nodes or self.settings.steps:
-                remedy = "fewer nodes or steps"
-            elif steps > math.prod(shape):
-                remedy = f"a horizon shorter than {self.marcher.problem.horizon:g}"
-            raise TooLarge(
-                f"{which}, {' × '.join(map(str, shape))} nodes and {steps:.3g} steps of "
-                f"{self.marcher.name}, needs {work / ALLOWANCE:,.0f} times the usual work. "
-                f"Use {remedy}{' or another scheme' * bool(self.settings.scheme)}, or raise the "
-                "budget.",
-                self.marcher.memory(shape) if "reduction" in remedy else 0.0,
-            )
-
     def allowed(self) -> Floats:
         """The tolerance at each probe. Where the value is nearly zero, the field sets the scale."""
-        scale = np.maximum(abs(self.levels[-1].values), thresholds.NEARLY_ZERO * self._typical)
+        scale = np.maximum(abs(self.levels[-1].values), thresholds.NEARLY_ZERO * self.typical)
         return self.settings.tol * scale
 
     def error(self) -> Floats:
@@ -255,20 +232,6 @@ class Refinement:
         stiff = self._steps(last.rung + 1) < 1.4 * last.steps
         gain = (thresholds.STIFF_GROWTH if stiff else GROWTH) ** self.marcher.order
         return np.maximum(self.error() / gain ** math.floor(min(rungs, 20)), self.allowed())
-
-    def check_convergence(self) -> None:
-        changes = abs(np.diff([level.values[0] for level in self.levels]))
-        scale = max(abs(self.levels[-1].values[0]), self._typical)
-        growing = len(changes) > 1 and changes[-1] > max(changes[-2], 0.3 * scale)
-        if growing or self.error()[0] > scale > 0:
-            values = ", ".join(f"{level.values[0]:.4g}" for level in self.levels[-3:])
-            axes = zip(self.marcher.problem.coordinates, self.plans, strict=True)
-            box = ", ".join(f"{a.name} in [{p.span[0]:.3g}, {p.span[1]:.3g}]" for a, p in axes)
-            raise ComputationError(
-                f"the value does not converge: finer grids give {values}. The cost may be "
-                f"unbounded, or the box too wide for these nodes ({box}). Narrow or stretch the "
-                "ranges."
-            )
 
     def test_level(self) -> Level:
         """The grid on which the box and thin axes are tested: one that costs little."""

@@ -17,7 +17,10 @@ MENDINGS = 5  # of the box; the third moment of a lognormal of unit variance tak
 # The least and most by which the test moves a face, as shares of its axis. Less shows too little
 # of the error, and more costs too much unless the axes are few.
 LEAST_MOVE, MOST_MOVE, MOST_MOVE_OF_FEW = 0.2, 0.6, 2.5
-MOST_GROWTH = 2.0  # of a span in one mending; on a stretched axis a test may go far further
+# Those shares of a stretched axis can be decades, where states are absurd and coarse grids wild.
+MOST_GROWTH = 2.0  # lengths by which a test or a mending moves a face,
+FARTHEST_MOVE = {1: float("inf"), 2: 10.0}  # but for a test among so few axes
+ESCAPING = 0.05  # of the paths: if a finer grid's policy takes so many out, the box is mended again
 STRONG_NOISE = 4.0  # a log-variance over the horizon at which paths span decades: see `aligned`
 
 # The refinement.
@@ -30,6 +33,7 @@ MOST_STABLE_STEPS = 2_000  # a box's far corners may ask for more, but no path g
 DROPPED_GRIDS = 2  # that may blow up before the problem is blamed and not the grid
 RUINED = 0.02  # of the box's typical cost: truncation leaves a value less far out of range
 CEILING = 30.0  # times the most that any path within the box can cost; beyond it, values are cut
+DIVERGING = 0.3  # of the value: a change that grows to this is no slow convergence
 SAFETY = 1.25  # on the estimate; settled on `benchmarks/accuracy.py coverage --seed 0`
 SLOWEST = 1.25  # the ratio of successive changes that is assumed where they hardly shrink
 NEARLY_ZERO = 1e-3  # of the field's median: a smaller value cannot set a relative tolerance

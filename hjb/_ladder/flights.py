@@ -116,26 +116,48 @@ def _following(mesh: Mesh, times: Floats, pieces: int) -> Mesh:
     return Mesh(nodes, (nodes[:-1] + nodes[1:]) / 2, mesh.stiff)
 
 
-def held_at(values: Floats) -> Policy:
-    return lambda t, x: values[:, None]
+@dataclass(frozen=True)
+class Effort:
+    """A simple policy: the controls are `held` until a time, and then rest."""
+
+    problem: Problem
+    held: tuple[float, ...]
+    until: float = math.inf
+
+    def __call__(self, t: float, x: Floats) -> Floats:
+        return np.array(self.held if t < self.until else self.problem.resting_control)[:, None]
+
+    def __str__(self) -> str:
+        pairs = zip(self.problem.control_names, self.held, strict=True)
+        end = f" until t = {self.until:.3g}" if self.until < math.inf else ""
+        return "holding " + ", ".join(f"{name} = {u:g}" for name, u in pairs) + end
 
 
-def constant_flights(
-    problem: Problem, starts: Floats, steps: int, meter: Meter
-) -> dict[tuple[float, ...], Flight]:
-    """Under a few constant controls, the resting one first, without those that blow up."""
-    controls = list(dict.fromkeys(tuple(u.tolist()) for u in typical_controls(problem)))
+def constant_efforts(problem: Problem) -> list[Effort]:
+    """The resting one first."""
+    controls = dict.fromkeys(tuple(u.tolist()) for u in typical_controls(problem))
+    return [Effort(problem, held) for held in controls]
+
+
+def fly_efforts(
+    problem: Problem, efforts: list[Effort], starts: Floats, steps: int, meter: Meter
+) -> dict[Effort, Flight]:
+    """Without those that blow up."""
     count = starts.shape[1]
+
+    def every_effort(t: float, x: Floats) -> Floats:
+        held = np.hstack([effort(t, x) for effort in efforts])
+        return np.repeat(held, x.shape[1] // len(efforts), axis=1)
+
     with contextlib.suppress(ComputationError):  # together, since a step costs more than its paths
-        held = np.repeat(np.array(controls).T, count * (PATHS if problem.noise else 1), axis=1)
-        every = fly(problem, lambda t, x: held, np.tile(starts, len(controls)), steps, meter)
-        parts = (slice(k * count, (k + 1) * count) for k in range(len(controls)))
+        every = fly(problem, every_effort, np.tile(starts, len(efforts)), steps, meter)
+        parts = (slice(k * count, (k + 1) * count) for k in range(len(efforts)))
         return {
-            values: Flight(every.times, every.states[:, k], every.controls[:, k], every.costs[k])
-            for values, k in zip(controls, parts, strict=True)
+            effort: Flight(every.times, every.states[:, k], every.controls[:, k], every.costs[k])
+            for effort, k in zip(efforts, parts, strict=True)
         }
     flights = {}
-    for values in controls:
+    for effort in efforts:
         with contextlib.suppress(ComputationError):
-            flights[values] = fly(problem, held_at(np.array(values)), starts, steps, meter)
+            flights[effort] = fly(problem, effort, starts, steps, meter)
     return flights

@@ -13,11 +13,11 @@ from hjb._intervals import cost_range
 from hjb._ladder.flights import (
     PATHS,
     Flight,
-    constant_flights,
+    constant_efforts,
     drift_steps,
     flight_work,
     fly,
-    held_at,
+    fly_efforts,
     pilot_steps,
 )
 from hjb._ladder.ladder import Request
@@ -33,6 +33,7 @@ _ERRORS = 3.0  # a disagreement counts beyond so many times the errors
 _MAY_COST_MORE, _MAY_COST_LESS = 1e-3, 1e-4
 _FINER, _MORE_PATHS = 3, 4  # for a second look
 _PUSH = 0.01  # of a state's size: what a control may push against its bound unremarked
+_BURSTS = (1 / 24, 1 / 8, 1 / 3)  # of the horizon: early effort may end an outbreak for good
 _RIVALS = 2
 
 
@@ -118,11 +119,12 @@ class _Trial:
         problem, request = self._problem, self._request
         if request.policy or not problem.u:
             return
-        constants = constant_flights(problem, self._start, self._steps, request.meter)
-        for values, flight in constants.items():
-            pairs = zip(problem.control_names, values, strict=True)
-            who = "holding " + ", ".join(f"{name} = {u:g}" for name, u in pairs)
-            yield from self._judged(who, held_at(np.array(values)), flight)
+        efforts = constant_efforts(problem)
+        efforts += [replace(e, until=problem.horizon * s) for e in efforts[1:2] for s in _BURSTS]
+        for effort, flight in fly_efforts(
+            problem, efforts, self._start, self._steps, request.meter
+        ).items():
+            yield from self._judged(str(effort), effort, flight)
         for rival in request.rivals[:_RIVALS]:
             yield from self._judged("the deterministic optimum's policy", rival, self.fly(rival))
 
@@ -149,8 +151,7 @@ class _Trial:
 
 
 def _advice(value: ValueFunction) -> str:
-    scheme = value.diagnostics.scheme
-    other = "sl" if scheme == "fd" else "fd"
+    other = "fd" if value.diagnostics.scheme == "sl" else "sl"
     return f"Try the scheme {other}, and give each state a range that holds all of its paths."
 
 

@@ -52,7 +52,7 @@ def test_known_faults(name, settings):
 
 def test_no_optimum_is_said_to_have_none():
     with pytest.raises(hjb.ComputationError, match=r"no optimum.* Give c finite bounds"):
-        solved("no_optimum", scheme="sl")
+        solved("no_optimum")
 
 
 def lockdowns():
