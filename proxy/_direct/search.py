@@ -8,8 +8,8 @@ import numpy as np
 from hjb import ComputationError, Problem
 from hjb._internal.symbols import evaluate
 from proxy._direct.course import Course
+from proxy._direct.ipopt import optimise
 from proxy._direct.model import Model
-from proxy._direct.program import optimise
 from proxy._direct.starts import first_courses
 from proxy._starts import Guess
 

@@ -9,8 +9,8 @@ from hjb._internal.common import Caveat, Floats, Kind, Progress
 from hjb._internal.paths import divided
 from hjb._internal.symbols import breakpoints
 from proxy._direct.course import Course
+from proxy._direct.ipopt import Runaway, optimise
 from proxy._direct.model import Model, model_of
-from proxy._direct.program import Runaway, optimise
 from proxy._direct.result import to_optimum
 from proxy._direct.search import STIFFEST, TOLERABLE, best_starts, check_start, tail, unsolved
 from proxy._failures import NoOptimum
