@@ -15,6 +15,7 @@ from hjb import ComputationError, InputError, Problem
 from hjb._internal.common import Expr, Floats, Progress, refuse_extras, remembered, silent
 from hjb._internal.paths import Paths, check_settings
 from hjb._internal.symbols import along, evaluate
+from hjb._shocks import closeness, faded
 from proxy._mesh import Mesh, compile_problem, first_times
 from proxy._optimum import Optimum
 from proxy._search import settle
@@ -25,7 +26,6 @@ _TOL = 1e-5
 _SAVES = 129
 _MAX_STEPS = 2**16
 _STRIDE = 0.15  # the share of its distance to a bound that the noise should move a state per step
-_FADING = 1.5  # the noise fades within this many of its own steps from a bound
 
 
 def sweep_along_noise(
@@ -63,7 +63,7 @@ def _driven(problem: Problem) -> tuple[list[Expr], list[Expr]]:
     root, *slopes = (sympy.Dummy() for _ in range(1 + len(problem.noise)))
     drift = problem.drift
     for column, slope in zip(problem.noise, slopes, strict=True):
-        noise = _faded(problem, column, root)
+        noise = faded(problem, column, root)
         drift = [
             f + g * slope - along(noise, g, problem.x) / 2
             for f, g in zip(drift, noise, strict=True)
@@ -71,26 +71,10 @@ def _driven(problem: Problem) -> tuple[list[Expr], list[Expr]]:
     return drift, [root, *slopes]
 
 
-def _closeness(problem: Problem, column: list[Expr]) -> list[Expr]:
-    """Each state's noise over its distance to each of its bounds."""
-    return [
-        g / (state.symbol - bound + inward * 1e-30)
-        for g, state in zip(column, problem.states, strict=True)
-        for bound, inward in zip(state.bounds, (1, -1), strict=True)
-        if g != 0 and math.isfinite(bound)
-    ]
-
-
-def _faded(problem: Problem, column: list[Expr], root: Expr) -> list[Expr]:
-    """The noise, fading where one step could cross a bound; unlike clipping, this adds no mass."""
-    danger = sympy.Add(*((_FADING * root * c) ** 4 for c in _closeness(problem, column)))
-    return [g / sympy.sqrt(sympy.sqrt(1 + danger)) for g in column]
-
-
 def _step_count(optimum: Optimum) -> int:
     problem = optimum.problem
-    closeness = [c for column in problem.noise for c in _closeness(problem, column)]
-    rates = abs(evaluate(problem, closeness, optimum.times, optimum.states))
+    ratios = [c for column in problem.noise for c in closeness(problem, column)]
+    rates = abs(evaluate(problem, ratios, optimum.times, optimum.states))
     # A quantile, because a state that starts on its bound is infinitely close for an instant.
     rate = np.quantile(rates.max(axis=0, initial=0.0), 0.95)
     wanted = min(_MAX_STEPS, problem.horizon * (rate / _STRIDE) ** 2)
