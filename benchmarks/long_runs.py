@@ -2,7 +2,8 @@
 
 import tempfile
 
-from commands import run, within
+from commands import within
+from harness import HJB, timed_process
 
 STUDIES = {
     "media-paper": 300,
@@ -13,10 +14,15 @@ STUDIES = {
 }
 
 
+def seconds_of(study, cache):
+    with tempfile.TemporaryDirectory() as empty:
+        return timed_process([HJB, "run", study], empty, {"HJB_CACHE_DIR": cache}).seconds
+
+
 def measure():
-    with tempfile.TemporaryDirectory() as folder:
-        run("run svir", folder)  # compiles the kernels that all studies share
-        rows = []
-        for study, limit in STUDIES.items():
-            rows.append(within(f"`hjb run {study}`", run(f"run {study}", folder)[0], limit, "s"))
-    return rows
+    with tempfile.TemporaryDirectory() as cache:
+        seconds_of("svir", cache)  # compiles the kernels that all studies share
+        return [
+            within(f"`hjb run {study}`", seconds_of(study, cache), limit, "s")
+            for study, limit in STUDIES.items()
+        ]
