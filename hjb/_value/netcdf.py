@@ -186,7 +186,7 @@ def write(problem: Problem, field: Field, diagnostics: Diagnostics, path: Path) 
                 _precision(name),
                 dimensions,
                 compression="zlib",
-                complevel=1,
+                complevel=4,
                 chunksizes=chunk,
                 fill_value=False,
             ).setncatts(labels | ({"coordinates": auxiliary} if auxiliary else {}))

@@ -8,11 +8,14 @@ from hjb._types import Floats
 from hjb._value.field import Field
 
 _WORTHWHILE = 1_000_000  # values; a file of fewer is small anyway
-_OF_A_CELL = 2.0**-12  # of the least change to a neighbouring node, so that slopes hardly move
-_OF_THE_ERROR = 2.0**-10
+# The step to which a value is rounded. On the media model even 2^-6 of a cell changed the policy's
+# cost by less than 1e-9 of itself.
+_OF_A_CELL = 2.0**-8  # of the least difference to a neighbouring node, so that slopes hardly move
+_OF_THE_ERROR = 2.0**-5
+_LONG = 32  # nodes on an axis, from which its second differences are so small as to count too
 _FINEST = 2.0**-40  # of the value: differences below this are the solver's own rounding
-_FEWEST_BITS = 8  # of a gradient or a control: 0.2%, for a value known to 0.1% or worse
-_SLOPES_LOSE = 2  # bits, at the least, against the value that they derive from
+_FEWEST_BITS = 7  # of a gradient or a control: 0.4%, for a value known to 0.05% or worse
+_SLOPES_LOSE = 4  # bits, against the value that they derive from
 
 
 def round_values(field: Field, relative_error: float) -> None:
@@ -35,6 +38,9 @@ def _least_change(values: Floats) -> Floats:
         change, lines = (np.moveaxis(a, axis, 0) for a in (abs(np.diff(values, axis=axis)), least))
         np.minimum(lines[1:], change, out=lines[1:])
         np.minimum(lines[:-1], change, out=lines[:-1])
+        if len(lines) >= _LONG:
+            bend = np.moveaxis(abs(np.diff(values, 2, axis)), axis, 0)
+            np.minimum(lines[1:-1], bend, out=lines[1:-1])
     return least
 
 

@@ -116,8 +116,8 @@ def test_rounding_shrinks_the_file_and_hardly_moves_a_slope(regulator, stored, m
     assert stored.with_name("rounded.nc").stat().st_size < 0.8 * stored.stat().st_size
     assert np.array_equal(again._field.slices, value._field.slices)
     exact, rounded = (each.to_xarray()["value"] for each in (regulator, again))
-    assert (abs(rounded - exact) <= 1e-6 * abs(exact)).all()
-    assert (abs((rounded - exact).diff("T")) <= abs(exact.diff("T")) / 4000 + 1e-11).all()
+    assert (abs(rounded - exact) <= 1e-3 / 64 * abs(exact)).all()
+    assert (abs((rounded - exact).diff("T")) <= abs(exact.diff("T")) / 256 + 1e-11).all()
     numbers = np.random.default_rng(0).normal(size=1000) * 1e6
     assert 2.0**-10 < abs(rounding.in_single(numbers, 8) / numbers - 1).max() <= 2.0**-9
 
