@@ -13,6 +13,8 @@ USUAL = [
     "paths",
     "variance",
     "pontryagin",
+    "chains",
+    "literature",
     "scaling",
     "inner_loop",
     "commands",

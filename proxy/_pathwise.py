@@ -13,9 +13,9 @@ import sympy
 
 from hjb import ComputationError, InputError, Problem
 from hjb._internal.common import Expr, Floats, Progress, refuse_extras, remembered, silent
+from hjb._internal.compiling import closeness, faded
 from hjb._internal.paths import Paths, check_settings
 from hjb._internal.symbols import along, evaluate
-from hjb._shocks import closeness, faded
 from proxy._mesh import Mesh, compile_problem, first_times
 from proxy._optimum import Optimum
 from proxy._search import settle

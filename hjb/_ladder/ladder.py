@@ -37,6 +37,7 @@ class Request:
     rivals: tuple[Policy, ...]  # good policies on `problem`, the best guess first; maybe none
     meter: Meter  # shared by all the ladders that are tried
     progress: Progress
+    for_policy: bool = False  # a judge of its policy will say when to stop, so rungs may be small
 
 
 class Ladder(ABC):

@@ -85,7 +85,9 @@ def evaluate(
 
 def _affordable_paths(problem: Problem, mesh: Mesh) -> int:
     """The default, which is fewer where each path has very many events or goes on very long."""
-    work = mesh.events + _EVENTS_IN_A_STEP * mesh.steps * (problem.endless and not problem.exits)
+    endless = problem.endless and not problem.exits
+    step = _EVENTS_IN_A_STEP if endless else len(problem.x) + len(problem.noise)
+    work = mesh.events + step * mesh.steps
     return int(min(DEFAULT_PATHS, max(round(_MOST_WORK / max(work, 1.0), -2), _FEWEST_PATHS)))
 
 

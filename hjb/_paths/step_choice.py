@@ -28,6 +28,7 @@ _BURST = 3.0  # times the usual change in a step: a stretch that is quicker gets
 _STEPS_TO_EXIT = 48  # for a typical path, as far as `_MOST_FOR_EXITS` in all allow
 _MOST_FOR_EXITS = 3000
 _BRAKING_STEPS = 96  # in each 1/discount: policies brake hard at a constraint, unseen by pilots
+_NEARLY_AS_MANY = 0.7
 _RETRIES = 2
 _PILOT_PATHS = 16
 _EXITING_PATHS = 128  # enough to show the tail of the exit time
@@ -65,6 +66,18 @@ def choose_mesh(problem: Problem, policies: Mapping[str, Policy], steps: int | N
             steps = max(steps, min(4 * steps, 4 * _MANY_STEPS))
     mesh = _mesh(problem, horizon, steps, marks)
     return replace(mesh, events=max((pilot.events for pilot in pilots), default=0.0))
+
+
+def lean_mesh(problem: Problem, policy: Policy, least: int = 0) -> Mesh:
+    """For work that costs far more a step than a path does, and needs only to be stable.
+
+    Steps beyond the usual are there for fast decays, which stay stable with a third as many.
+    """
+    mesh = choose_mesh(problem, {"policy": policy}, None)
+    steps = max(min(mesh.steps, _MANY_STEPS), _rounded(mesh.steps / COARSENING), least)
+    if 1 >= steps / mesh.steps > _NEARLY_AS_MANY:
+        return mesh
+    return _mesh(problem, problem.horizon, steps, _with_switches(problem, {"policy": policy}))
 
 
 def _mesh(problem: Problem, horizon: float, steps: int, marks: Floats) -> Mesh:

@@ -6,9 +6,11 @@ from typing import NamedTuple, Protocol
 
 from hjb._chain.ladder import ChainLadder
 from hjb._compile.threads import thread_count
+from hjb._control import pushed_walls
 from hjb._errors import ComputationError, InputError, TooLarge, unknown
 from hjb._grids.ladder import GridLadder
 from hjb._grids.reins import NoOptimum
+from hjb._hamiltonian import terms
 from hjb._ladder.ladder import Ladder, Request
 from hjb._solver.checks import checked
 from hjb._tube.ladder import TubeLadder
@@ -18,6 +20,7 @@ LADDERS: tuple[type[Ladder], ...] = (GridLadder, TubeLadder, ChainLadder)
 SCHEMES = tuple(name for kind in LADDERS for name in kind.schemes)
 # Grids come first up to so many states: a value needs them for longer than a policy does.
 _GRID_STATES_FOR_A_VALUE, _GRID_STATES_FOR_A_GAP = 3, 2
+_GRID_STATES_AT_A_WALL = 4
 _POOR = 1e-2  # a relative error for which a second scheme is worth an overdraft
 _OVERDRAFT = 1.6  # budgets
 
@@ -81,7 +84,9 @@ def best_solution(request: Request, judge: Judge | None = None) -> ValueFunction
             break
         if all(each.is_poor for each in solved):
             meter.allowance = min(meter.spent + stated, _OVERDRAFT * stated)
-        elif not meter.affords(entry.ladder.next_cost()):
+        # The grids' first rung sizes itself to what is left; the tube's cannot.
+        eager = all(each.is_poor for each in solved) and not entry.ladder.follows_paths
+        if solved and not (eager or meter.affords(entry.ladder.next_cost())):
             break
         try:
             _climb(entry, request, judge)
@@ -109,6 +114,9 @@ def _candidates(request: Request, judge: Judge | None) -> list[Ladder]:
     else:
         ladders = [kind(request) for kind in LADDERS if kind.serves_extras == bool(problem.extras)]
     few = _GRID_STATES_FOR_A_GAP if judge else _GRID_STATES_FOR_A_VALUE
+    # A control that can empty a compartment makes a kink there, and local optima.
+    if any(side == 0 for _, _, side in pushed_walls(problem, terms(problem, problem.x))):
+        few = _GRID_STATES_AT_A_WALL
     if len(problem.x) > few and not _has_hints(request):
         ladders.sort(key=lambda ladder: not ladder.follows_paths)
     possible = [ladder for ladder in ladders if not ladder.obstacle()]
@@ -135,7 +143,7 @@ def _announce(request: Request, entries: list[_Entry], judge: Judge | None) -> N
 
 
 def _climb(entry: _Entry, request: Request, judge: Judge | None) -> None:
-    ladder, meter = entry.ladder, request.meter
+    ladder, meter, judged = entry.ladder, request.meter, math.nan
     while not entry.stopped:
         ladder.climb()
         entry.stopped = ladder.settled() or ("" if meter.affords(ladder.next_cost()) else "budget")
@@ -143,8 +151,9 @@ def _climb(entry: _Entry, request: Request, judge: Judge | None) -> None:
             continue
         draft = ladder.draft()
         if entry.stopped or ladder.follows_paths or ladder.next_cost() > 2 * judge.cost(draft):
-            meter.spent += judge.cost(draft)
-            entry.judgement = judge(draft)
+            if entry.judgement is None or draft.initial_value != judged:  # a rung may have failed
+                meter.spent += judge.cost(draft)
+                entry.judgement, judged = judge(draft), draft.initial_value
             if entry.judgement.slack <= entry.judgement.wanted and entry.stopped != "tolerance":
                 entry.stopped = "gap"
             elif entry.stopped == "tolerance" and ladder.follows_paths and entry.is_poor:

@@ -12,7 +12,7 @@ from hjb._input.problem_file import load_problem
 from hjb._ladder.ladder import ALLOWANCE, HOPELESS, Ladder, Request
 from hjb._memory import memory_limit
 from hjb._paths.policies import Policy, constant_policy
-from hjb._paths.step_choice import choose_mesh
+from hjb._paths.step_choice import lean_mesh
 from hjb._polynomials import term_count
 from hjb._problem import Problem, document_of
 from hjb._schemes.finiteness import typical_controls
@@ -128,7 +128,7 @@ class TubeLadder(Ladder):
         """A higher degree; if that fails, the same more cautiously; then only more points."""
         best = self._best.rung if self._best else opening.RUNGS[0]
         stay = self._failures == _PATIENCE - 1 or best.degree == _MOST_DEGREE
-        degree, cautious = best.degree + (not stay), best.cautious != (self._failures == 1)
+        degree, cautious = best.degree + (not stay), best.cautious or self._failures == 1
         least = _POINTS_PER_TERM * term_count(len(self.request.problem.x), degree - 1)
         points = max(least, _PATHS, 3 * best.points if stay else best.points)
         bends = sorted(_BENDS, key=lambda bend: best.degree > 2 and bend != best.bend)
@@ -154,9 +154,7 @@ class TubeLadder(Ladder):
         self._best = self._flown(*opening.first_fit(self._trials, flight))
 
     def _first_flight(self, problem: Problem, policy: Policy) -> tuple[Trials, Flight]:
-        mesh = choose_mesh(problem, {"first": policy}, None)
-        if (least := self.request.settings.steps or 0) > mesh.steps:
-            mesh = choose_mesh(problem, {"first": policy}, least)
+        mesh = lean_mesh(problem, policy, self.request.settings.steps or 0)
         trials = Trials(self.request, problem, mesh)
         return trials, trials.fly(policy, 1, opening.PATHS)
 

@@ -13,7 +13,7 @@ import numpy as np
 from hjb import Problem, ValueFunction
 from hjb._internal.common import Floats
 from hjb._internal.compiling import LANES
-from hjb._internal.paths import Policy, choose_mesh
+from hjb._internal.paths import Policy, lean_mesh
 from proxy._hindsight.search import descend
 from proxy._hindsight.tossed import TossedPaths
 
@@ -39,12 +39,12 @@ class Slack:
 
 
 def hindsight_times(problem: Problem, policy: Policy) -> Floats:
-    """The simulation's own mesh. Raises `NoSlack` if tosses on it cannot stand for the noise."""
+    """Raises `NoSlack` if tosses at these times cannot stand for the noise."""
     if problem.extras:
         raise NoSlack(
             f"the search with hindsight does not cover a problem with {', '.join(problem.extras)}"
         )
-    mesh = choose_mesh(problem, {"hjb": policy}, None)
+    mesh = lean_mesh(problem, policy)
     if mesh.stiff:
         raise NoSlack("the noise is too strong for a few paths to stand for all")
     if mesh.steps > _MOST_STEPS:
