@@ -79,6 +79,7 @@ def test_a_cache_that_cannot_be_written(start, tmp_path):
     assert answer(start(tmp_path / "file" / "cache")) == 14
 
 
+@pytest.mark.slow
 def test_unoptimised_code_is_kept_apart(start, tmp_path):
     assert answer(start(tmp_path / "cache", NUMBA_OPT="0")) == 14
     slow = set(stamps(tmp_path / "cache"))
@@ -86,6 +87,7 @@ def test_unoptimised_code_is_kept_apart(start, tmp_path):
     assert len(set(stamps(tmp_path / "cache")) - slow) == 2
 
 
+@pytest.mark.slow
 def test_switching_numba_off_is_explained():
     command = [sys.executable, "-c", "from studies._cli import main; main()", "pontryagin", "svir"]
     environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
