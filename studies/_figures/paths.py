@@ -28,7 +28,7 @@ from studies._results import Comparison
 
 _SPLITS: tuple[Split, ...] = ("show", "policy", "scenario")
 _LOG_DECADES = 12  # a path that dies out would otherwise squeeze the rest into a line
-_BARS = 26  # in one panel, shared among its series
+_BARS = 20  # to an inch of a panel, shared among its series
 
 
 class _Series(NamedTuple):
@@ -178,6 +178,8 @@ class _Painter:
         states = [s for one, _ in drawn for s in one.scenario.problem.states if s.name == one.show]
         if len(states) < len(drawn) or min(state.initial for state in states) <= 0:
             return False
+        if any(caps(one.scenario.problem, one.show) for one, _ in drawn):
+            return False  # what matters then is near the cap, where a logarithm squeezes most
         medians = np.concatenate([found.quantiles[2] for _, found in drawn])
         least = np.nanmin(medians)  # zero is an event for a count, and otherwise only underflow
         if least < 0 or (least == 0 and any(state.integer for state in states)):
@@ -230,9 +232,10 @@ def _bars(
     ax: Axes, found: Course, colour: str, place: int, count: int, end: float
 ) -> dict[str, Artist]:
     """The spread of the series `place` of `count` at a few times, beside that of the others."""
-    stops = max(1, _BARS // (count + 1))
+    inches = ax.bbox.width / ax.figure.dpi
+    stops = max(1, int(_BARS * inches / (count + 1)))
     times, entries = (np.arange(stops) + 0.5) / stops * end, dict[str, Artist]()
-    beside = times + 0.5 * (place - (count - 1) / 2) / count * end / stops
+    beside = times + 0.6 * (place - (count - 1) / 2) / count * end / stops
     for text, (level, width) in {"90% of paths": (0, 0.6), "50% of paths": (1, 1.9)}.items():
         ends = [np.interp(times, found.times, found.quantiles[k]) for k in (level, -1 - level)]
         ax.vlines(beside, ends[0], ends[1], colour, linewidth=width, zorder=1.5)

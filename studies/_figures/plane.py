@@ -14,7 +14,7 @@ from matplotlib.patches import Patch, Rectangle
 from hjb import InputError, Problem
 from hjb._internal.common import Floats, unknown
 from studies._figures import labels
-from studies._figures.data import course, end_time, ranked
+from studies._figures.data import caps, course, end_time, ranked
 from studies._figures.style import MANY_DECADES
 from studies._results import Comparison
 
@@ -63,6 +63,9 @@ class Plane:
         self.source, self.path = source, [course(comparison, source, name) for name in names]
         means = {name: state.mean for name, state in zip(names, self.path, strict=True)}
         self.logged = {n for n, x in means.items() if 0 < MANY_DECADES * x.min() < x.max()}
+        self.logged -= {
+            name for name in names if caps(self.problem, name)
+        }  # the action is at the cap
         self.spans = {name: self._span(index) for index, name in enumerate(names)}
         spare = [] if x and y else [n for n in self._by_influence() if n not in (x, y)]
         spare.sort(key=lambda name: name not in favoured)

@@ -81,7 +81,7 @@ def plot_regimes(
     bar = sheet.figure.colorbar(
         scale, ax=panel, pad=0.02, aspect=25, extend="min" if fainter else "neither"
     )
-    bar.set_label(f"gap of {ours} to {reference} (share of its {labels.objective(first.problem)})")
+    bar.set_label(f"gap of {ours} to {reference}\n(share of its {labels.objective(first.problem)})")
     labels.log_ticks(bar.ax.yaxis, 8)
     bar.ax.yaxis.set_major_formatter(lambda value, _: labels.share(value))
     remarks = {

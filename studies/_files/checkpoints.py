@@ -135,4 +135,5 @@ def _read(place: Path, scenario: Scenario) -> Finished:
     if "evaluation.nc" not in record["files"]:
         return solved, None
     evaluation = datasets.read(place / "evaluation.nc")
+    evaluation.attrs["warnings"] = json.loads(evaluation.attrs["warnings"])
     return solved, evaluation.drop_vars(["gap_range", "slack"], errors="ignore")

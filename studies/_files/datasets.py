@@ -62,7 +62,7 @@ def _store(dataset: xarray.Dataset, path: Path, encoding: dict) -> None:
 
 
 def read(path: Path) -> xarray.Dataset:
-    """The dataset that `write` was given."""
+    """The dataset that `write` was given, but with any list among its attributes still as JSON."""
     with NETCDF_LOCK:
         store = xarray.backends.NetCDF4DataStore(opened(path))
         dataset = xarray.load_dataset(store, decode_timedelta=False)
@@ -70,8 +70,6 @@ def read(path: Path) -> xarray.Dataset:
         if (stored := f"{name}_name") in dataset.coords:
             labels = dataset[stored].values.astype(str)
             dataset = dataset.drop_vars(stored).assign_coords({name: labels})
-    if "warnings" in dataset.attrs:
-        dataset.attrs["warnings"] = json.loads(dataset.attrs["warnings"])
     return dataset
 
 

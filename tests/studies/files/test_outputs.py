@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import tomllib
+from pathlib import Path
 
 import pytest
 import xarray
@@ -69,6 +70,17 @@ def test_files_hold_the_results_and_a_second_run_reuses_them_exactly(regulator, 
     assert value.initial_value == record["scenarios"]["regulator"]["value"]
     for path in tmp_path.glob("scenarios/*/*.nc"):
         assert xarray.load_dataset(path).attrs["format_version"] >= 1
+
+
+@pytest.mark.parametrize("case", ["wall", "two_exits", "jumps_saving"])
+def test_constraints_exits_and_jumps_resume_too(case, tmp_path, computed):
+    source = Path(__file__).parents[2] / f"cases/features/{case}.toml"
+    keys = {"work": "simulate", "policies": ["open_loop", "proxy"], "paths": 20, "path_steps": 32}
+    first, again = (studies.compare(source, settings=keys, out=tmp_path) for _ in range(2))
+    assert len(computed) == 1
+    assert repr(again) == repr(first)
+    xarray.testing.assert_equal(again.evaluation, first.evaluation)
+    assert again.optimum.shadow_prices == first.optimum.shadow_prices
 
 
 def test_only_what_changed_is_computed_again(study, tmp_path, computed, monkeypatch):
