@@ -13,13 +13,13 @@ from hjb._grids import box, thresholds
 from hjb._grids.box_check import BoxCheck
 from hjb._grids.march import Marcher
 from hjb._grids.marchers import MARCHERS
-from hjb._grids.refinement import Refinement, finer
+from hjb._grids.refinement import Refinement
 from hjb._grids.refusals import check_size
 from hjb._grids.stretching import leaning, restretched
 from hjb._grids.survey import Survey, thinnest
 from hjb._grids.timing import terminal_halvings
 from hjb._ladder.flights import Flight, constant_efforts, drift_steps, fly, fly_efforts, pilot_steps
-from hjb._ladder.ladder import Request
+from hjb._ladder.ladder import ALLOWANCE, Request
 from hjb._problem import Problem
 from hjb._schemes.finiteness import check_terms
 from hjb._value.field import Field
@@ -58,8 +58,9 @@ class Groundwork:
         plans = self._sizes
         if thin and self._free_axes > 3:
             plans = [replace(p, count=min(p.count, 4), thin=k > 1) for k, p in enumerate(plans)]
-        marcher = replace(self._marcher(self.settings.scheme or _STURDIEST), boxed=False)
-        return Refinement(marcher, plans, self.settings, self._start_steps, self._probes)
+        marcher = self._marcher(self.settings.scheme or _STURDIEST)
+        marcher = replace(marcher, drift_steps=self._start_steps, boxed=False)
+        return Refinement(marcher, plans, self.settings, self._probes)
 
     def run(self) -> tuple[Refinement, BoxCheck]:
         """Three grids in a sound box. If even ones fall well short, the axes are surveyed."""
@@ -141,11 +142,15 @@ class Groundwork:
                 "grid's box. Give each state a range."
             )
         plans = box.plan_axes(problem, self._sizes, self._pilots)
+        limit = self.meter.spent + thresholds.TIGHTENING * self.meter.allowance
         for _ in range(thresholds.TIGHTENINGS if problem.u and not self.request.policy else 0):
             try:
-                field, own = self._rough(plans)
+                rough = self._rough(plans, limit)
             except ComputationError:
                 break  # finer grids may do better, and will say so if they do not
+            if rough is None:
+                break
+            field, own = rough
             flights = box.worth_covering(problem, own, self._pilots)
             before, plans = plans, box.plan_axes(problem, self._sizes, flights, optimal=True)
             plans = restretched(problem, plans, field, own)
@@ -154,13 +159,18 @@ class Groundwork:
                 break
         return plans
 
-    def _rough(self, plans: list[AxisPlan]) -> tuple[Field, Flight]:
+    def _rough(self, plans: list[AxisPlan], limit: float) -> tuple[Field, Flight] | None:
+        """A coarse solution and its paths, unless they would take the meter past `limit`."""
         grids = self._grids(plans, self.settings.scheme)
         if self._free_axes > 3 and not grids.fits(self._second_opinion):
+            if self.meter.spent + grids.like(thinnest(grids)).work(0) > limit:
+                return None
             grids = self._surveyed(grids, thresholds.ROUGH_GRIDS)
-        counts = [plan.count for plan in grids.plans]
-        shape = finer(grids.plans, counts, 1 if len(plans) < 4 else 0)
-        field, _ = grids.march(shape, max(24, grids.next_steps(), grids.drift_steps), keep=True)
+        rung = 1 if len(plans) < 4 and not self.settings.nodes else 0
+        if self.meter.spent + grids.work(rung) > max(limit, thresholds.THIRD_GRID * ALLOWANCE):
+            return None
+        steps = max(24, grids.next_steps(), grids.drift_steps)
+        field, _ = grids.march(grids.shape(rung), steps, keep=True)
         return field, self.fly(field, grids.drift_steps)
 
     def _surveyed(self, grids: Refinement, share: float, own: Flight | None = None) -> Refinement:
@@ -218,7 +228,7 @@ class Groundwork:
             and (plans := leaning(self.problem, grids.plans, grids.field)) != grids.plans
         ):
             grids = self._grids(plans, grids.marcher.name)
-        return grids.start()
+        return grids.start(thresholds.THIRD_GRID * ALLOWANCE if self.request.for_policy else np.inf)
 
     @property
     def _second_opinion(self) -> float:
@@ -241,18 +251,25 @@ class Groundwork:
         steps = drift_steps(problem, to_states(problem, nodes[:, :: 1 + nodes.shape[1] // 100]))
         steps = max(min(steps, thresholds.MOST_STABLE_STEPS), self._start_steps)
         halvings = 0 if self.request.policy else terminal_halvings(problem, coarse)
-        marchers = [replace(self._marcher(name), halvings=halvings) for name in MARCHERS]
+        marchers = [
+            replace(self._marcher(name), halvings=halvings, drift_steps=steps) for name in MARCHERS
+        ]
         options = [
-            Refinement(marcher, plans, self.settings, steps, self._probes)
+            Refinement(marcher, plans, self.settings, self._probes)
             for marcher in marchers
             if (marcher.name == scheme if scheme else marcher.worth)
         ]
+        if len(options) > 1 and not self.settings.nodes:
+            left = self.meter.allowance - self.meter.spent
+            options = [grids for grids in options if grids.first_work() <= left] or options
         if len(options) == 1:
             return options[0]
 
         def price(grids: Refinement) -> float:
             """Steps that only stability asks for buy accuracy too, so they do not count."""
-            easy = Refinement(grids.marcher, plans, self.settings, 0, self._probes)
+            easy = Refinement(
+                replace(grids.marcher, drift_steps=0), plans, self.settings, self._probes
+            )
             return easy.work(2) / grids.marcher.worth
 
         return min(options, key=price)

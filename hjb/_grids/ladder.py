@@ -13,7 +13,7 @@ from hjb._grids.groundwork import Groundwork
 from hjb._grids.marchers import MARCHERS
 from hjb._grids.refinement import Refinement
 from hjb._grids.refusals import check_convergence, check_size
-from hjb._grids.reins import check_controls, is_unbounded, with_reins
+from hjb._grids.reins import check_controls, is_unbounded, taut_reins, with_reins
 from hjb._grids.thresholds import NEGLIGIBLE
 from hjb._ladder.ladder import Ladder, Request
 from hjb._problem import Problem
@@ -152,6 +152,7 @@ class GridLadder(Ladder):
     def _result(self, stopped: str, residual: float) -> ValueFunction:
         grids, test, error = self._grids, self._test, self._error()
         warnings: list[str] = [*self._shortfall(stopped)]
+        warnings += taut_reins(self._problem, grids.marcher.problem, test.flight)
         if stopped == "box" or test.matters(grids.allowed(), error):
             warnings.append(test.warning(self._problem, grids.plans))
         shape = grids.field.grid.shape
@@ -169,7 +170,7 @@ class GridLadder(Ladder):
             memory=grids.marcher.memory(shape),
             warnings=warnings,
         )
-        return ValueFunction(self._problem, grids.field, diagnostics)
+        return ValueFunction(grids.marcher.problem, grids.field, diagnostics)
 
     def _shortfall(self, stopped: str) -> list[Caveat]:
         """The warning that the tolerance was missed, with a setting that is known to help."""

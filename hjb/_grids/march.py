@@ -8,11 +8,14 @@ from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
+import sympy
 
 from hjb._breakpoints import breakpoints
 from hjb._control import control_kind, scan_size
+from hjb._functions import TIME
 from hjb._grid import AxisPlan, Grid
 from hjb._grids.ceiling import Ceiling
+from hjb._grids.thresholds import FIRST_STEPS
 from hjb._grids.timing import Timetable
 from hjb._hamiltonian import controlled_part, grid_terms
 from hjb._ladder.ladder import Meter
@@ -28,7 +31,8 @@ _MANY_SAVES_BELOW = 50_000  # nodes
 _RECENT_NODES = 150_000  # in all the fields that are kept because trials often repeat a grid
 _SETUP_SECONDS = 3e-3  # for a grid's tables
 _CALL_SECONDS = 1e-4
-_NEWTON_STEPS = 24  # of the general search, for both of its starts
+# Of the general search, for both of its starts. It is slow at the foot of a fractional power.
+_NEWTON_STEPS, _SLOW_NEWTON_STEPS = 16, 48
 _POLICY_NANOSECONDS = 100.0  # for a Python function at one node
 
 
@@ -46,6 +50,7 @@ class Marcher(ABC):
     meter: Meter
     progress: Progress = silent
     halvings: int = 0  # of the last step
+    drift_steps: int = 0  # in which Runge-Kutta follows the drift stably
     boxed: bool = True  # whether plans hold real spans, and not only sizes
     recent: dict[object, tuple[Field, int]] = field(default_factory=dict)  # marches, by their key
 
@@ -97,11 +102,17 @@ class Marcher(ABC):
         if self.policy or not controls:
             return _POLICY_NANOSECONDS if self.policy else 0.0
         factors = [parts.running, *parts.drift, *parts.diffusion.values()]
-        objective = nanoseconds(problem, [controlled_part(f, problem.u) for f in factors])
+        steered = [controlled_part(factor, problem.u) for factor in factors]
+        objective = nanoseconds(problem, steered)
         kind, faces = control_kind(problem), 3**controls * controls
         if kind == "general":
+            # The scan holds the controls constant, so what depends on them alone is free.
+            held = [term.xreplace(dict.fromkeys(problem.u, TIME)) for term in steered]
+            scan = scan_size(problem) * (nanoseconds(problem, held) + 1 + controls)
+            powers = {power for term in steered for power in term.atoms(sympy.Pow)}
+            slow = any(p.base.has(*problem.u) and not p.exp.is_Integer for p in powers)
             newton = (2 + controls / 2) * objective + 2 * faces
-            return scan_size(problem) * (objective + 1 + controls) + _NEWTON_STEPS * newton
+            return scan + (_SLOW_NEWTON_STEPS if slow else _NEWTON_STEPS) * newton
         return objective + 3 * controls + (faces if kind == "coupled" else 0)
 
     def work(self, orders: Sequence[int], shape: Sequence[int], steps: float) -> float:
@@ -111,7 +122,8 @@ class Marcher(ABC):
         return _SETUP_SECONDS + calls + (steps + 1) * self.step_work(orders, shape)
 
     def timetable(self, steps: int) -> Timetable:
-        return Timetable(self.problem, steps, self.grading, self.halvings)
+        share = 1 / max(FIRST_STEPS, self.stable_steps(self.drift_steps) / 2)
+        return Timetable(self.problem, steps, self.grading, self.halvings, share)
 
     def grid(
         self,
@@ -132,7 +144,14 @@ class Marcher(ABC):
 
     def run(self, grid: Grid, steps: int, keep: bool, most_steps: float) -> tuple[Field, int]:
         """The field, and the steps taken. Unless `keep`, it may hold only the time 0."""
-        key = (self.name, self.halvings, steps, grid.orders, *(y.tobytes() for y in grid.nodes))
+        key = (
+            self.name,
+            self.halvings,
+            self.drift_steps,
+            steps,
+            grid.orders,
+            *(y.tobytes() for y in grid.nodes),
+        )
         if key in self.recent:
             return self.recent[key]
         found = self._run(grid, steps, keep, most_steps)

@@ -114,7 +114,7 @@ class Characteristics(Marcher):
         drift = 4 * (nanoseconds(problem, [*problem.drift, problem.running]) + len(orders))
 
         def branches(columns: list[list[Expr]], rest: float) -> float:
-            shake = sum(3 * (nanoseconds(problem, column) + len(orders)) for column in columns)
+            shake = sum(3 * (nanoseconds(problem, column) + 2 * len(orders)) for column in columns)
             return len(cubature(len(columns))[1]) * (lookup + shake + rest)
 
         trials = (7 if noise.controlled else 2.5 + len(problem.u) / 2) if problem.u else 1

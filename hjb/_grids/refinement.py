@@ -56,12 +56,11 @@ class Refinement:
         marcher: Marcher,
         plans: list[AxisPlan],
         settings: Settings,
-        drift_steps: int,
         probes: Floats,
         first_steps: float = 0,
     ) -> None:
         self.marcher, self.settings, self.probes = marcher, settings, probes
-        self.drift_steps, wished = drift_steps, marcher.problem.file.solver.steps
+        self.drift_steps, wished = marcher.drift_steps, marcher.problem.file.solver.steps
         self._first_steps = first_steps or settings.steps or wished or thresholds.FIRST_STEPS
         if settings.nodes:  # the user's steps are then those of the last grid
             pairs = list(zip(plans, settings.nodes, strict=True))
@@ -80,7 +79,7 @@ class Refinement:
     def like(self, plans: list[AxisPlan], first_steps: float = 0) -> "Refinement":
         """Other grids for the same task, not yet started."""
         steps = first_steps or self._first_steps
-        return Refinement(self.marcher, plans, self.settings, self.drift_steps, self.probes, steps)
+        return Refinement(self.marcher, plans, self.settings, self.probes, steps)
 
     def shape(self, rung: int) -> Shape:
         if self.settings.nodes:
@@ -133,13 +132,14 @@ class Refinement:
             return "memory"
         return self.halted
 
-    def start(self) -> "Refinement":
-        """Three grids, or two if the third is beyond the budget or the memory."""
-        while len(self.levels) < 2 or (
-            len(self.levels) < 3
-            and not self.settled()
-            and (self.settings.nodes or self.marcher.meter.affords(self.next_work()))
-        ):
+    def start(self, most: float = math.inf) -> "Refinement":
+        """Three grids, or two if the third is beyond the budget, the memory or `most` work."""
+        meter = self.marcher.meter
+        while len(self.levels) < 3:
+            if len(self.levels) == 2:
+                dear = self.next_work() > min(most, meter.allowance - meter.spent)
+                if self.settled() or (dear and not self.settings.nodes):
+                    break
             self.climb()
         return self
 
@@ -210,7 +210,7 @@ class Refinement:
 
     def most_work(self) -> float:
         budgets = thresholds.HOPELESS if self.settings.nodes else thresholds.OVERDRAFT
-        return budgets * ALLOWANCE * max(self.settings.budget, 1)
+        return budgets * ALLOWANCE * max(self.settings.budget, 1) - self.marcher.meter.spent
 
     def allowed(self) -> Floats:
         """The tolerance at each probe. Where the value is nearly zero, the field sets the scale."""

@@ -5,7 +5,6 @@ infinite. A bound that the optimal paths do not come near changes nothing else.
 """
 
 import contextlib
-from dataclasses import replace
 
 import numpy as np
 
@@ -14,12 +13,15 @@ from hjb._errors import ComputationError, TooLarge
 from hjb._grids.box_check import BoxCheck
 from hjb._grids.groundwork import Groundwork
 from hjb._grids.refinement import Refinement
+from hjb._input.problem_file import load_problem
 from hjb._ladder.flights import Flight
 from hjb._ladder.ladder import Request
-from hjb._problem import Problem
+from hjb._problem import Problem, document_of
+from hjb._warnings import Caveat, Kind
 
 _REINS = [4.0 * 8**k for k in range(7)]  # from shares to amounts of about a million
 _SELDOM = 0.05  # of the time, as in the last moments of a problem with no bequest
+_HARDLY = 0.001  # of the time; the loss is of second order besides
 _CLEAR = 0.95  # of the rein: paths that stay within it do not feel it
 
 
@@ -39,41 +41,54 @@ def check_controls(problem: Problem, flight: Flight) -> None:
         raise ComputationError(f"the best {name} is unbounded. Give it finite bounds.")
 
 
-def _reined(problem: Problem, rein: float) -> Problem:
-    controls = [
-        replace(control, bounds=(max(lower, rest - rein), min(upper, rest + rein)))
-        if not np.isfinite(upper - lower)
-        else control
-        for control, (lower, upper), rest in zip(
-            problem.controls, problem.control_bounds.tolist(), problem.resting_control, strict=True
+def taut_reins(wanted: Problem, solved: Problem, flight: Flight) -> list[Caveat]:
+    """A warning for each limit of ours that the paths reach."""
+    ours = (solved.control_bounds != wanted.control_bounds)[:, :, None]
+    controls = flight.controls.reshape(len(ours), 1, flight.states[0].size)
+    reached = (ours & (controls == solved.control_bounds[:, :, None])).mean(axis=-1)
+    return [
+        Caveat(
+            f"The grid had to limit {solved.control_names[k]} to "
+            f"{solved.control_bounds[k, side]:g}, where the paths spend {reached[k, side]:.1%} of "
+            "their time. The estimate leaves out what that costs. Give it wider, finite bounds.",
+            Kind.BOUND,
+            "bounds",
         )
+        for k, side in np.argwhere(reached > _HARDLY)
     ]
-    return replace(problem, controls=tuple(controls))
+
+
+def _reined(problem: Problem, rein: float) -> Problem:
+    document = document_of(problem)
+    for control, rest in zip(problem.controls, problem.resting_control.tolist(), strict=True):
+        lower, upper = control.bounds
+        if not np.isfinite(upper - lower):
+            bounds = [max(lower, rest - rein), min(upper, rest + rein)]
+            document["controls"][control.name]["bounds"] = bounds
+    return load_problem(document)
 
 
 def with_reins(
     request: Request, problem: Problem, failure: ComputationError
 ) -> tuple[Groundwork, Refinement, BoxCheck]:
-    """Lengthen the reins until they are slack, or the value no longer changes."""
+    """Lengthen the reins until the paths seldom pull on them."""
     free = ~np.isfinite(np.ptp(problem.control_bounds, axis=1))
-    values: list[float] = []
+    tried = 0
     for rein in _REINS:
-        if len(values) > 2 and not request.meter.affords(request.meter.spent):
+        if tried > 1 and not request.meter.affords(0.0):
             break
         with contextlib.suppress(ComputationError, TooLarge):
             groundwork = Groundwork(request, _reined(problem, rein))
             grids, test = groundwork.run()
-            value, error = float(grids.levels[-1].values[0]), float(grids.error()[0])
             used = (abs(test.flight.controls.T - problem.resting_control) * free).reshape(
                 -1, len(free)
             )
             taut = (used > _CLEAR * rein).any(axis=1).mean()
-            steady = values and abs(value - values[-1]) <= max(error, grids.allowed()[0])
-            if not taut or (steady and taut < _SELDOM):
+            if taut < _SELDOM:
                 return groundwork, grids, test
-            values.append(value)
+            tried += 1
             name, longest = problem.control_names[int(used.max(axis=0).argmax())], rein
-    if len(values) < 2:
+    if tried < 2:
         raise failure
     raise NoOptimum(
         f"there seems to be no optimum, since the objective is unbounded: the best {name} reaches "

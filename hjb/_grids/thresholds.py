@@ -44,6 +44,8 @@ CLEARLY = 3.0  # times smaller an error must be to change scheme: high order pay
 # Work, in budgets.
 SURVEY_GRIDS = 0.45  # for the three grids that follow the survey of the axes
 ROUGH_GRIDS = 0.05  # the same while the box is not yet settled
+TIGHTENING = 0.2  # for all of the rough solves
+THIRD_GRID = 0.025  # where only the policy is wanted, a costlier third grid waits for its score
 SECOND_OPINION = 0.1  # for the first grids of a scheme that is tried only in case it is better
 MENDING = 0.6  # once so much is spent, the box stays as it is
 OVERDRAFT = 1.6  # where the first grids, or steps that were not foreseen, may take the total

@@ -43,18 +43,20 @@ def terminal_halvings(problem: Problem, grid: Grid) -> int:
 
 
 class Timetable:
-    """Each piece between two stops gets steps of its own, and more of them on a finer grid.
+    """Each piece between two stops gets at least `least_share` of the steps, so it is refined too.
 
     Otherwise step k ends at a time that grows as k to the power `grading`.
     """
 
-    def __init__(self, problem: Problem, steps: int, grading: int, halvings: int) -> None:
+    def __init__(
+        self, problem: Problem, steps: int, grading: int, halvings: int, least_share: float
+    ) -> None:
         self._horizon, self._grading = problem.horizon, grading
         last = problem.horizon * (1 - 0.5 ** np.arange(1, halvings + 1) / 4)
         events = _events(problem)
         apart = abs(last[:, None] - events).min(axis=1) > 0.1 * (problem.horizon - last)
         self._stops = np.union1d(events, last[apart])
-        shares = np.maximum(np.diff(self._graded(self._stops)), 1 / FIRST_STEPS)
+        shares = np.maximum(np.diff(self._graded(self._stops)), least_share)
         self._counts = np.append(0, np.cumsum(np.maximum(np.round(steps * shares), 1)))
         self._asked = steps
 
