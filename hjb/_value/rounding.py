@@ -14,7 +14,7 @@ _OF_A_CELL = 2.0**-8  # of the least difference to a neighbouring node, so that 
 _OF_THE_ERROR = 2.0**-5
 _LONG = 32  # nodes on an axis, from which its second differences are so small as to count too
 _FINEST = 2.0**-40  # of the value: differences below this are the solver's own rounding
-_FEWEST_BITS = 7  # of a gradient or a control: 0.4%, for a value known to 0.05% or worse
+_FEWEST_BITS = 7  # of a gradient or a control: 0.4%, for a value known to 0.025% or worse
 _SLOPES_LOSE = 4  # bits, against the value that they derive from
 
 
@@ -48,7 +48,7 @@ def derived_bits(field: Field, relative_error: float) -> int:
     """The binary digits that a file keeps of the gradient and the controls, of single's 23."""
     if len(field.times) * field.grid.size < _WORTHWHILE or not 0 < relative_error < math.inf:
         return 23
-    return min(max(math.ceil(-math.log2(relative_error)) - _SLOPES_LOSE, _FEWEST_BITS), 23)
+    return min(max(math.floor(-math.log2(relative_error)) - _SLOPES_LOSE, _FEWEST_BITS), 23)
 
 
 def in_single(values: Floats, bits: int) -> np.ndarray:
