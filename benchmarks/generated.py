@@ -138,8 +138,8 @@ def main():
     parser.add_argument(
         "--seeds", type=int, nargs=2, default=[0, 200], help="the first and the end"
     )
-    parser.add_argument("--budget", type=float, default=0.05, help="of each solve")
-    parser.add_argument("--tol", type=float, default=1e-4)
+    parser.add_argument("--budget", type=float, default=0.03, help="of each solve")
+    parser.add_argument("--tol", type=float, default=1e-3)
     parser.add_argument("--scheme", help="by default, the solver's choice")
     parser.add_argument("--out", type=Path, default=Path("results/generated.jsonl"))
     arguments = parser.parse_args()

@@ -56,7 +56,7 @@ class Marcher(ABC):
 
     @property
     @abstractmethod
-    def smooth_order(self) -> int:
+    def smooth_order(self) -> float:
         """`order`, where the value function is smooth."""
 
     @property
@@ -91,7 +91,7 @@ class Marcher(ABC):
         return 1
 
     @cached_property
-    def order(self) -> int:
+    def order(self) -> float:
         """Of the error, when cells and steps shrink together."""
         return 1 if self.monotone or keeps_kinks(self.problem) else self.smooth_order
 

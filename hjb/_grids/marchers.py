@@ -35,7 +35,7 @@ class Differences(Marcher):
     name, scheme = "fd", FiniteDifference
 
     @property
-    def smooth_order(self) -> int:
+    def smooth_order(self) -> float:
         return 3
 
     @property
@@ -89,8 +89,11 @@ class Characteristics(Marcher):
     name, scheme = "sl", SemiLagrangian
 
     @property
-    def smooth_order(self) -> int:
-        return 1 if split_noise(self.problem).controlled else 2
+    def smooth_order(self) -> float:
+        if split_noise(self.problem).controlled:
+            return 1
+        # Where a switch falls within a step is chance, so two changes can look of second order.
+        return 1.5 if control_kind(self.problem) == "linear" else 2
 
     @property
     def worth(self) -> float:

@@ -124,7 +124,7 @@ def test_following_the_advice_helps(make_problem):
 @pytest.mark.parametrize(
     "seed",
     [0, 4, 8, 16, 20, 24, 28, 36, 1, 6, 10, 14]
-    + [pytest.param(seed, marks=pytest.mark.slow) for seed in (3, 5, 9, 12, 15, 19)],
+    + [pytest.param(seed, marks=pytest.mark.slow) for seed in (3, 5, 9, 12, 15, 19, 125)],
 )
 def test_the_grid_the_sweep_and_the_paths_agree_on_random_epidemics(seed):
     generated = runpy.run_path(str(ROOT / "benchmarks" / "generated.py"))
