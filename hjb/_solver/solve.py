@@ -8,8 +8,9 @@ import numpy as np
 from numba.core import event
 
 from hjb._calculus import evaluate, to_axes
-from hjb._errors import InputError, located
+from hjb._errors import InputError, TooLarge, located
 from hjb._input.problem_file import load_problem
+from hjb._ladder.flights import drift_steps
 from hjb._ladder.ladder import ALLOWANCE, Meter, Request
 from hjb._ladder.settings import Settings, checked_settings
 from hjb._paths.policies import ExpressionPolicy, Policy, PolicyLike, as_policy
@@ -20,6 +21,8 @@ from hjb._types import Floats, Progress, silent
 from hjb._value.field import Field
 from hjb._value.function import ValueFunction, as_states
 from hjb._value.rounding import round_values
+
+_HOPELESS_STEPS, _LONG_STEPS = 10**7, 5_000
 
 
 def solve(
@@ -87,6 +90,17 @@ def solve_with(
         round_values(value._field, value.error_estimate / abs(value.initial_value))
     value.diagnostics = replace(value.diagnostics, seconds=seconds)
     return value
+
+
+def check_horizon(problem: Problem) -> None:
+    """Refuse at once a horizon that no scheme could cross, before anything is spent on it."""
+    steps = 0 if problem.endless else drift_steps(problem, problem.initial[:, None])
+    if steps > _HOPELESS_STEPS:
+        raise TooLarge(
+            f"horizon is {problem.horizon:g}, over which the drift needs {steps:.2g} steps. Use a "
+            f"horizon shorter than {problem.horizon * _LONG_STEPS / steps:.1g}, or horizon = inf "
+            "with a discount."
+        )
 
 
 def _closed_loop(policy: ExpressionPolicy) -> Problem:

@@ -9,10 +9,11 @@ from threadpoolctl import threadpool_limits
 
 from hjb._errors import ComputationError
 from hjb._input.problem_file import load_problem
+from hjb._ladder.flights import drift_steps
 from hjb._ladder.ladder import ALLOWANCE, HOPELESS, Ladder, Request
 from hjb._memory import memory_limit
 from hjb._paths.policies import Policy, constant_policy
-from hjb._paths.step_choice import lean_mesh
+from hjb._paths.step_choice import MOST_STEPS, lean_mesh
 from hjb._polynomials import term_count
 from hjb._problem import Problem, document_of
 from hjb._schemes.finiteness import typical_controls
@@ -65,6 +66,8 @@ class TubeLadder(Ladder):
             return "the scheme tube cannot cost a Python function. Give expressions, or use a grid."
         if settings.nodes or settings.monotone:
             return "the scheme tube has no nodes and no monotone form. Leave those settings out."
+        if (needed := drift_steps(request.problem, request.starts)) > MOST_STEPS:
+            return f"the drift needs {needed:.2g} steps over this horizon. Shorten it."
         if self._memory(self._next_rungs()[0]) > memory_limit():
             return f"a tube of {self._steps:,} steps does not fit in memory. Take fewer steps."
         if self.next_cost() > HOPELESS * max(request.meter.allowance, ALLOWANCE):

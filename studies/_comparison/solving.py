@@ -10,7 +10,7 @@ import proxy
 from hjb import ComputationError, InputError, simulate
 from hjb._internal.common import Progress, TooLarge, silent, without_noise
 from hjb._internal.paths import Paths, constant_policy
-from hjb._internal.solving import DEFAULT_TOLERANCE, checked_settings, solve_with
+from hjb._internal.solving import DEFAULT_TOLERANCE, check_horizon, checked_settings, solve_with
 from proxy._internal import NoSlack, sweep_along_noise
 from reduced_models import Model
 from studies._comparison.judging import OFF, GapJudge, slack_of
@@ -50,6 +50,7 @@ class Solved:
 def solve_scenario(scenario: Scenario, progress: Progress = silent) -> Solved:
     problem, settings, solved = scenario.model.problem, scenario.settings, Solved()
     if settings.work == "compare":
+        check_horizon(problem)
         _solve_together(scenario, solved, progress)
     elif needs_optimum(scenario):
         solved.optimum = proxy.solve(problem, progress=progress)
@@ -63,7 +64,7 @@ def solve_scenario(scenario: Scenario, progress: Progress = silent) -> Solved:
     solved.warnings += solved.optimum.warnings if solved.optimum else []
     policies = build(scenario, solved.optimum, solved.value_functions)
     for name, policy in (policies | {"none": constant_policy(problem)}).items():
-        solved.noiseless[name] = noiseless_path(problem, policy)
+        solved.noiseless[name] = solved.noiseless.get(name) or noiseless_path(problem, policy)
     if "hjb" in solved.value_functions:
         progress("bounding the gap with hindsight", 0.0)
         try:
@@ -98,6 +99,7 @@ def solve_model(
 
     With `for_gap`, and no tolerance or nodes given, it stops once the proxy's gap has settled.
     """
+    check_horizon(model.problem)
     if optimum is None and options.get("policy") is None and model.problem.u:
         with contextlib.suppress(ComputationError, InputError):  # it is only a first guess here
             optimum = proxy.solve(model.problem)
@@ -163,6 +165,7 @@ def _solve_together(scenario: Scenario, solved: Solved, progress: Progress) -> N
         optimum = None
     value = _solve_rung(scenario, "hjb", optimum, progress)
     path = noiseless_path(problem, value.policy())
+    solved.noiseless["hjb"] = path
     guess = path.times, path.controls[:, :, 0].T
     if optimum is None:
         optimum = proxy.solve(problem, guess=guess, progress=progress)
@@ -171,6 +174,7 @@ def _solve_together(scenario: Scenario, solved: Solved, progress: Progress) -> N
         better = _restart(optimum, guess, solved, progress)
         if better is not optimum and value.problem.signals.keys() - problem.signals.keys():
             value = _solve_rung(scenario, "hjb", better, progress)  # its closure used the old one
+            del solved.noiseless["hjb"]
         optimum = better
     solved.optimum, solved.value_functions["hjb"] = optimum, value
 

@@ -44,7 +44,7 @@ def scenario_key(scenario: Scenario) -> str:
     inputs = [
         code_digest(),
         scenario.model.problem.file.model_dump(),
-        scenario.settings.model_dump(),
+        scenario.settings.model_dump(exclude={"threshold"}),  # which only words the verdict
         scenario.policies,
         definitions,
     ]

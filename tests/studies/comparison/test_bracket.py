@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import hjb
 import reduced_models
 import studies
 
@@ -85,3 +86,9 @@ def test_dengue_in_all_seven_states_does_not_lose_to_the_proxy():
     found = studies.compare("dengue")
     assert len(found.value_function.problem.states) == 7
     assert found.scores["proxy"].standing != "better"
+
+
+def test_a_hopeless_horizon_is_refused_before_any_sweep(monkeypatch):
+    monkeypatch.setattr("proxy.solve", None)
+    with pytest.raises(hjb.InputError, match="Use a horizon shorter than"):
+        studies.compare("tuberculosis", horizon=1e9)
