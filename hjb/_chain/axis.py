@@ -30,6 +30,7 @@ class Axis:
     foci: tuple[Focus, ...]
     integer: bool
     knots: tuple[float, ...] = ()  # kinks of the cost, which should fall on nodes
+    depth: float = 1.0  # how much nearer to zero than the start the axis stays logarithmic
 
     def even(self, x: Floats) -> Floats:
         return sum((f.weight * np.arcsinh((x - f.centre) / f.width) for f in self.foci), 0 * x)

@@ -10,6 +10,7 @@ from hjb._chain.axis import Axis, Focus
 from hjb._chain.faces import across, limits
 from hjb._chain.footprint import Footprint
 from hjb._chain.landmarks import nearest_zero, target
+from hjb._chain.rung import Rung
 from hjb._decision.region import probing_controls, time_scale
 from hjb._problem import Problem, Span, remembered
 from hjb._types import Floats
@@ -18,6 +19,9 @@ _CORE = 0.02  # of its time the process spends below the core of an axis, and as
 _TAIL = 1e-5  # likewise, of the box before its margin
 _PRESSED = 1e-3  # likewise, at a face that is too near
 _MARGIN = 0.3  # of the extent between those tails
+_ROOM_ON_A_LINE = 3.0  # of that extent: a single axis can afford to reach a bound this far off
+_DIVING = 0.01  # of the time, and of the value
+_DEEPENING, _DEEPEST = 100.0, 1e6
 _GROWTH = 4.0  # of a side of the box that paths reach
 _DECADES = 6.0  # an axis is logarithmic near a bound if its core ends this many times further off
 _SMALL_LATTICE = 128  # values of an integer state that are all kept, reached or not
@@ -50,10 +54,9 @@ def first_axes(problem: Problem, starts: Floats) -> tuple[list[Axis], Floats]:
     return axes, np.array(widths)
 
 
-def refitted(
-    problem: Problem, starts: Floats, old: list[Axis], lines: tuple[Floats, ...], seen: Footprint
-) -> tuple[list[Axis], Floats, bool]:
+def refitted(rung: Rung, old: list[Axis], seen: Footprint) -> tuple[list[Axis], Floats, bool]:
     """The axes round a footprint, the width of each core, and whether the old axes were as good."""
+    problem, starts, lines = rung.request.problem, rung.request.starts, rung.field.grid.nodes
     axes, widths, stable = [], [], True
     scale = time_scale(problem, np.array([axis.span for axis in old]))
     for k, (axis, line) in enumerate(zip(old, lines, strict=True)):
@@ -76,7 +79,10 @@ def refitted(
                 stable = False
                 if not singular:
                     reach[side] = core.mean() + _GROWTH * (axis.span[side] - core.mean())
-        axes.append(_axis(problem, k, starts[k], core, reach, rough=False))
+        depth = axis.depth
+        if depth < _DEEPEST and not axis.integer and _steep_near_zero(rung, seen, k):
+            depth, stable = _DEEPENING * depth, False
+        axes.append(_axis(problem, k, starts[k], core, reach, rough=False, depth=depth))
         widths.append(core[1] - core[0])
         shares = np.diff(axis.even(np.array(axes[-1].span))) / np.diff(
             axis.even(np.array(axis.span))
@@ -103,6 +109,21 @@ def _with_junctions(
                 for j, (axis, last) in enumerate(zip(axes, route[:, touching[-1]], strict=True))
             ]
     return axes
+
+
+def _steep_near_zero(rung: Rung, seen: Footprint, k: int) -> bool:
+    """Whether paths dive into the first cell and the value leaps there, as between epidemics."""
+    line = rung.field.grid.nodes[k]
+    low = seen.points[k] <= line[1]
+    if line[0] != 0 or seen.weights[low].sum() < _DIVING * seen.weights.sum():
+        return False
+    values = []
+    for level in line[:3]:
+        points = seen.points[:, low].copy()
+        points[k] = level
+        values.append(rung.view.value(0.0, points))
+    first, second = np.average(abs(np.diff(values, axis=0)), axis=1, weights=seen.weights[low])
+    return bool(first > max(2 * second, _DIVING * rung.prices.worth))
 
 
 def _steerable(problem: Problem, k: int, time: float) -> float:
@@ -133,7 +154,13 @@ def _targets(problem: Problem) -> list[tuple[Floats, float]]:
 
 
 def _axis(
-    problem: Problem, k: int, starts: Floats, core: Floats, reach: Floats, rough: bool
+    problem: Problem,
+    k: int,
+    starts: Floats,
+    core: Floats,
+    reach: Floats,
+    rough: bool,
+    depth: float = 1.0,
 ) -> Axis:
     faces, wishes, integer = limits(problem)[k], problem.coordinates[k], problem.states[k].integer
     ends = np.array([face.level for face in faces])
@@ -143,7 +170,8 @@ def _axis(
         if face.kind == "open" and span[side] == face.level:  # the model is infinite there
             span[side] += (start - face.level) / 30
         elif face.kind != "open" and not wishes.range:
-            near = abs(face.level - span[side]) <= _MARGIN * (span[1] - span[0])
+            room = _ROOM_ON_A_LINE if len(problem.x) == 1 and not integer else _MARGIN
+            near = abs(face.level - span[side]) <= room * (span[1] - span[0])
             span[side] = face.level if near else span[side]
     if integer:
         span = np.clip([np.floor(span[0]), np.ceil(span[1])], *ends)
@@ -155,6 +183,7 @@ def _axis(
         limits=(faces[0], faces[1]),
         foci=(Focus(core.mean(), (core[1] - core[0]) / 2 or span[1] - span[0]),),
         integer=integer,
+        depth=depth,
         knots=tuple(level for axis, _, level in levels if axis == k),
     )
     if wishes.stretch:
@@ -190,8 +219,8 @@ def _details(
                 foci.append(Focus(face.level, width / 10, 0.5))
         elif side == 0 and reached and start > 0:
             least = np.clip(near, start / 3, start)
-            if far > _DECADES * least and face.level == 0:
-                foci.append(Focus(face.level, least, 1.0))
+            if far > _DECADES * least / axis.depth and face.level == 0:
+                foci.append(Focus(face.level, least / axis.depth, axis.depth**-0.1))
     for middle, radius in _targets(problem):
         if radius < width / 4:
             foci.append(Focus(middle[k], radius, 0.3))

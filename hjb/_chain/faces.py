@@ -78,7 +78,8 @@ def _bound(problem: Problem, k: int, side: int) -> Face:
     if math.isfinite(level):
         singular = not state.integer and not _finite_at(problem, k, level)
         return Face("open" if singular else state.at_bounds[side], level)
-    if state.initial * (1 - 2 * side) > 0 and _cannot_cross_zero(problem, k, 2 * side - 1):
+    beside = state.initial < 0 if side else state.initial >= 0
+    if beside and _cannot_cross_zero(problem, k, 2 * side - 1):
         return Face("hold" if state.integer or _finite_at(problem, k, 0.0) else "open", 0.0)
     return Face("open", level)
 
@@ -102,8 +103,9 @@ def _cannot_cross_zero(problem: Problem, k: int, outward: int) -> bool:
     if any(term.xreplace(zero) != 0 for term in shaking):
         return False
     drift = sympy.S(state.drift.xreplace(zero))
-    if drift.has(TIME, *problem.x, *problem.u, *map(sympy.Symbol, problem.signals), sympy.zoo):
+    if drift.has(TIME, *problem.x, *map(sympy.Symbol, problem.signals), sympy.zoo, sympy.nan):
         return False
-    return (
-        drift is not sympy.nan and outward * evaluate(problem, [drift], 0, problem.initial)[0] <= 0
-    )
+    if any(np.isinf(c.bounds).any() and drift.has(c.symbol) for c in problem.controls):
+        return False
+    found = evaluate(problem, [drift], 0.0, problem.initial[:, None], probing_controls(problem))
+    return bool(np.all(outward * found <= 0))

@@ -10,6 +10,7 @@ from hjb._chain.feasibility import Feasibility, check_beforehand
 from hjb._chain.generator import Exhausted
 from hjb._chain.rung import Rung, mesh_of, solve_rung
 from hjb._chain.survey import Survey, first_counts
+from hjb._chain.trimming import trimmed, trusted_box
 from hjb._chain.warnings import caveats
 from hjb._errors import ComputationError, TooLarge
 from hjb._input.problem_file import load_problem
@@ -50,6 +51,7 @@ class ChainLadder(Ladder):
         self._works: list[float] = []
         self._shares = np.ones(len(request.problem.x))  # of the usual number of nodes
         self._stopped: str | None = None
+        self._trusted: Floats | None = None  # the part of the box that is handed over
         self._survey: Survey
         self._feasibility: Feasibility
         self._box_error, self._box_level = np.zeros(request.starts.shape[1]), 0
@@ -171,11 +173,12 @@ class ChainLadder(Ladder):
         if any(len(new) > len(old) for new, old in zip(wide, lines, strict=True)):
             mesh = mesh_of(self.request, self._survey.axes, wide)
             tested = solve_rung(self.request, mesh, rung.prices, self._fineness(level), rung)
-            self._box_error = 2 * abs(
-                tested.values - rung.values
-            )  # what lies further out counts too
+            if self.request.problem.endless:
+                self._trusted = trusted_box(rung, tested, self._survey.seen)
+            # Twice, since what lies further out counts too.
+            self._box_error = 2 * abs(tested.values - rung.values)
         else:
-            self._box_error = 0 * self._box_error
+            self._box_error, self._trusted = 0 * self._box_error, None
         return wide
 
     def _solve(self, lines: list[Floats], fineness: float) -> Rung:
@@ -274,4 +277,6 @@ class ChainLadder(Ladder):
         )
         feasible = self._feasibility.mask(mesh, field.times)
         field = Field(field.grid, field.times, slices, field.monotone, field.corners, feasible)
-        return ValueFunction(problem, field, diagnostics)
+        if self._trusted is not None:
+            field = trimmed(field, self._trusted)
+        return ValueFunction(problem, field, replace(diagnostics, nodes=field.grid.shape))

@@ -42,20 +42,18 @@ class Survey:
         self.worth = self._first_worth()
         self.ascent = Ascent(problem, self.worth, self.lengths())
         self.rung: Rung | None = None
-        self._seen: Footprint
+        self.seen: Footprint
         self.share_at_open_faces = 0.0  # of the time, under the last rough policy
 
     def look(self) -> None:
         """Solve and refit the box, until it holds the best policy's paths and little else."""
-        request, problem = self.request, self.request.problem
+        problem = self.request.problem
         for look in range(_LOOKS):
             counts = first_counts(problem)
             lines = [axis.nodes(count) for axis, count in zip(self.axes, counts, strict=True)]
             rung = self.solve(self.axes, lines, 1.0, 1e-3 * self.worth, 15)
-            seen = self._seen = footprint(rung)
-            self.axes, self._widths, stable = box.refitted(
-                problem, request.starts, self.axes, rung.field.grid.nodes, seen
-            )
+            seen = self.seen = footprint(rung)
+            self.axes, self._widths, stable = box.refitted(rung, self.axes, seen)
             outside = np.zeros(len(seen.weights), bool)
             for k, side in np.ndindex(len(lines), 2):
                 if rung.generator.mesh.faces[k][side].kind == "open":
@@ -84,8 +82,8 @@ class Survey:
             mesh = mesh_of(self.request, self.axes, finer)
             rung = solve_rung(self.request, mesh, base.prices, 1.0, base)
             # At one point a change can be small by chance.
-            along = [each.view.value(0.0, self._seen.points) for each in (rung, base)]
-            typical = np.average(abs(along[0] - along[1]), weights=self._seen.weights)
+            along = [each.view.value(0.0, self.seen.points) for each in (rung, base)]
+            typical = np.average(abs(along[0] - along[1]), weights=self.seen.weights)
             errors.append(abs(rung.values[0] - base.values[0]) + typical / 2)
         logs = np.log(np.maximum(errors, max(errors) / _UNEVEN**3) + 1e-300) / 3
         shares[free] = np.exp(logs - logs.mean())

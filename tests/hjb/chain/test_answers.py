@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import hjb
 import reduced_models
@@ -112,3 +113,20 @@ def test_a_large_population_is_thinned_but_not_near_extinction():
     assert value.axes["I"].size < 300
     assert value.error_estimate < 0.02 * value.initial_value
     assert_simulation_agrees(problem, value, paths=300)
+
+
+@pytest.mark.slow
+def test_the_trough_between_two_epidemics_is_resolved(make_problem):
+    """The infected fall to a millionth and return, which an even grid takes for extinction."""
+
+    def rates(t, y):
+        s, i = y[0], np.exp(y[1])
+        return [0.02 - 0.02 * s - 1.5 * s * i, 1.5 * s - 0.52, i * np.exp(-0.03 * t)]
+
+    exact = solve_ivp(rates, (0, 800), [0.9, np.log(0.05), 0], rtol=1e-9, atol=1e-12).y[2, -1]
+    states = {
+        "S": {"initial": 0.9, "bounds": [0, 1], "drift": "0.02 - 0.02*S - 1.5*S*I"},
+        "I": {"initial": 0.05, "bounds": [0, 1], "drift": "1.5*S*I - 0.52*I"},
+    }
+    problem = make_problem(states, "I", horizon=np.inf, discount=0.03)
+    assert_meets(hjb.solve(problem, tol=1e-3), exact, 1e-3)

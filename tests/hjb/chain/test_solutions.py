@@ -122,3 +122,11 @@ def test_a_jump_that_goes_wrong_later_is_found(make_problem, rate, message):
     states = {"n": {"initial": 0, "bounds": [0, 5], "integer": True}}
     with pytest.raises(hjb.InputError, match=message):
         hjb.solve(make_problem(states, "n", jumps={"up": {"rate": rate, "change": {"n": 1}}}))
+
+
+def test_an_endless_value_is_right_up_to_the_edge_of_its_box(make_problem):
+    states = {"x": {"initial": 0.5, "drift": "u", "noise": {"W": 1}}}
+    free = {"u": [-math.inf, math.inf]}
+    value = hjb.solve(make_problem(states, "x^2 + u^2", 0, math.inf, free, discount=1.5))
+    x = value.axes["x"]
+    assert value.value(0, x) == pytest.approx(x**2 / 2 + 1 / 3, rel=1e-2)
