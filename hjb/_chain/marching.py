@@ -28,6 +28,8 @@ _STIFF = {
     2: 15_000,
 }  # explicit steps that cost as much as an implicit march, by dimension
 _STIFF_OTHERWISE = 40_000
+# Of an implicit step, times the nodes. A lattice has no other error for this one to hide behind.
+_PRECISION, _ON_A_LATTICE = 1e-4, 1e-6
 _MOST_STEPS = 200_000
 
 
@@ -121,7 +123,8 @@ class March:
             return scipy.sparse.block_diag([matrix] * len(values), format="csc")
 
         sizes = [self._worth, *(np.median(abs(row)) or 1.0 for row in values[1:])]
-        precision = max(1e-4 / self.fineness**3 / max(generator.mesh.grid.shape), 1e-11)
+        first_precision = _ON_A_LATTICE if all(generator.mesh.whole) else _PRECISION
+        precision = max(first_precision / self.fineness**3 / max(generator.mesh.grid.shape), 1e-11)
         solver = scipy.integrate.BDF(
             rate,
             0.0,
