@@ -11,6 +11,7 @@ from hjb._types import Floats
 
 _TABLE = 4096  # points for each focus, between which the stretching is inverted linearly
 _WHOLE = 2  # an integer axis is not thinned to more than one in this many of its values
+_FEW = 8  # values that are always kept at the foot of an integer axis that paths come near
 _SPREADING = 1.3  # of one cell over the last, beyond the box
 
 
@@ -57,7 +58,10 @@ class Axis:
         kept[-1] = True
         line = np.interp(np.interp(np.arange(count), places[kept], s[kept]), self.even(x), x)
         line[places[kept]] = fixed[kept]
-        return np.unique(np.round(line)) if self.integer else line
+        if not self.integer:
+            return line
+        dying_out = any(focus.centre == lower for focus in self.foci)
+        return np.union1d(np.round(line), lower + np.arange(min(_FEW * dying_out, upper - lower)))
 
     def face(self, side: int, end: float) -> Face:
         """What a line of nodes that stops at `end` meets there."""

@@ -8,6 +8,7 @@ import numpy as np
 from hjb._chain.estimate import GROWTH, estimate
 from hjb._chain.feasibility import Feasibility, check_beforehand
 from hjb._chain.generator import Exhausted
+from hjb._chain.penalties import penalised
 from hjb._chain.rung import Rung, mesh_of, solve_rung
 from hjb._chain.survey import Survey, first_counts
 from hjb._chain.trimming import trimmed, trusted_box
@@ -50,6 +51,7 @@ class ChainLadder(Ladder):
         self._values: list[Floats] = []
         self._works: list[float] = []
         self._shares = np.ones(len(request.problem.x))  # of the usual number of nodes
+        self._order = 1 if penalised(request.problem) or request.settings.monotone else 2
         self._stopped: str | None = None
         self._trusted: Floats | None = None  # the part of the box that is handed over
         self._survey: Survey
@@ -114,7 +116,7 @@ class ChainLadder(Ladder):
             return self._stopped
         if self.request.settings.nodes:
             return "nodes"
-        errors = estimate(self._values).errors + self._survey.ascent.shortfall
+        errors = estimate(self._values, self._order).errors + self._survey.ascent.shortfall
         if len(self._values) >= _FIRST_RUNGS and np.all(errors <= self._allowed()):
             return "tolerance"
         if np.all(errors <= 0.1 * self._box_error) and len(self._values) > self._box_level + 4:
@@ -134,7 +136,7 @@ class ChainLadder(Ladder):
     def finish(self, stopped: str) -> ValueFunction:
         last = len(self._values) - 1
         self._feasibility.look(self._lines(max(last - 2, 1)), self._fineness(max(last - 2, 1)))
-        matters = np.any(self._box_error > _BOX_SHARE * estimate(self._values).errors)
+        matters = np.any(self._box_error > _BOX_SHARE * estimate(self._values, self._order).errors)
         if matters and last - 3 > self._box_level:
             self._box_level = last - 3
             self._test_box(self._solve(self._lines(last - 3), self._fineness(last - 3)), last - 3)
@@ -239,7 +241,11 @@ class ChainLadder(Ladder):
         )
 
     def _result(self, stopped: str) -> ValueFunction:
-        problem, last, found = self.request.problem, self._rungs[-1], estimate(self._values)
+        problem, last, found = (
+            self.request.problem,
+            self._rungs[-1],
+            estimate(self._values, self._order),
+        )
         mesh, field, slices = last.generator.mesh, last.field, last.field.slices
         if found.factor:
             points, slices = mesh.x, empty_slices(len(field.times), field.grid.size)
