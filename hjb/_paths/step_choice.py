@@ -93,14 +93,16 @@ def _endless(problem: Problem, policies: Mapping[str, Policy]) -> tuple[float, f
     """How long to simulate: until the paths have stopped or their cost has died away."""
     longest = _DISCOUNTS / problem.discount if problem.discount else math.inf
     horizon = min(longest, 4 / (_first_rate(problem) or 1.0)) if problem.exits else longest
-    patience = _PATIENCE
+    patience, least = _PATIENCE, 0.0
     for attempt in range(_EXTENSIONS + 1):
-        needed, pilots = _piloted(problem, policies, horizon, np.empty(0))
+        needed, pilots = _piloted(problem, policies, horizon, np.empty(0), least)
         lives = [_LIFETIMES * pilot.exit_times.max() for pilot in pilots]
         ended = [life < math.inf or p.faded for life, p in zip(lives, pilots, strict=True)]
         patience -= any(ended)
         if all(ended) or patience < 0 or needed > _MOST_FOR_EXITS or attempt == _EXTENSIONS:
             break
+        # Longer steps could carry a path clean over a small exit that it has been seen to take.
+        least = min(4 * needed, _MOST_FOR_EXITS) if problem.exits else 0.0
         horizon = min(4 * horizon, longest) if horizon < longest else 2 * horizon
     wanted = max(min(life, max(longest, horizon)) if life < math.inf else horizon for life in lives)
     needed = _needed(problem, pilots, wanted)
@@ -141,10 +143,15 @@ def _landing(problem: Problem, mesh: Mesh, marks: Floats) -> Mesh:
 
 
 def _piloted(
-    problem: Problem, policies: Mapping[str, Policy], horizon: float, marks: Floats
+    problem: Problem,
+    policies: Mapping[str, Policy],
+    horizon: float,
+    marks: Floats,
+    least: float = 0.0,
 ) -> tuple[float, list[Pilot]]:
     """The steps needed, and pilots that were stable enough to tell."""
-    steps = _rounded(0 if is_chain(problem) else _first_rate(problem) * horizon / _LARGEST_CHANGE)
+    stable = 0 if is_chain(problem) else _first_rate(problem) * horizon / _LARGEST_CHANGE
+    steps = _rounded(max(stable, least))
     for retries in range(_RETRIES, -1, -1):
         mesh = _mesh(problem, horizon, steps, marks)
         try:

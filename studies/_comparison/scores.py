@@ -72,7 +72,7 @@ def slack_in(scores: dict[str, Score], solved: Solved) -> float | None:
         errors = solution.error_estimate + ours.cost_error
         slack = abs(ours.cost - solution.value) + errors
     gains = [score.gap_error - score.gap for score in scores.values() if score.standing == "better"]
-    return None if slack is None else max([slack, *gains])
+    return max([slack, *gains]) if slack is not None and math.isfinite(slack) else None
 
 
 def _range(score: Score, scores: dict[str, Score], slack: float | None) -> GapRange | None:
@@ -81,7 +81,8 @@ def _range(score: Score, scores: dict[str, Score], slack: float | None) -> GapRa
         return None
     floor = min(other.gap + other.gap_error for other in scores.values() if not other.breaks)
     low = max(score.gap - score.gap_error - floor, 0.0)
-    return GapRange(low, None if slack is None else max(score.gap + score.gap_error + slack, low))
+    high = math.inf if slack is None else score.gap + score.gap_error + slack
+    return GapRange(low, max(high, low) if math.isfinite(high) else None)
 
 
 def materiality(scenario: Scenario, scores: dict[str, Score]) -> Materiality | None:

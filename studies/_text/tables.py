@@ -18,7 +18,8 @@ def score_table(comparison: Comparison) -> TextTable:
     headings = ["policy", noun, "gap", f"gap / {noun}", "standing"]
     scores = comparison.scores.values()
     # Rounded each to its own error, two close costs could seem to be in the wrong order.
-    finest = min((s.cost_error for s in scores if s.cost_error > 0), default=None)
+    errors = [score.cost_error for score in scores if score.cost_error > 0]
+    finest = max(min(errors), errors[0] / 10) if errors else None
     rows = [
         [s.label, with_error(s.cost, s.cost_error, finest), *_gap(s), s.standing] for s in scores
     ]

@@ -166,6 +166,8 @@ def _on_agreement(solution: Solution, score: Score, noun: str) -> str:
         f"{with_error(score.cost, score.cost_error)},"
     )
     difference = abs(solution.value - score.cost)
+    if not np.isfinite(score.cost_error):
+        return f"{both} cannot be compared."
     if difference <= solution.error_estimate + score.cost_error:
         return f"{both} agree within their errors."
     cause = (

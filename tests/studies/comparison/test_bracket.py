@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import hjb
+import proxy
 import reduced_models
 import studies
 
@@ -92,3 +93,11 @@ def test_a_hopeless_horizon_is_refused_before_any_sweep(monkeypatch):
     monkeypatch.setattr("proxy.solve", None)
     with pytest.raises(hjb.InputError, match="Use a horizon shorter than"):
         studies.compare("tuberculosis", horizon=1e9)
+
+
+def test_a_policy_that_never_exits_does_not_hide_the_exit_from_the_others():
+    problem = hjb.load_problem(LITERATURE.parent / "features" / "boat.toml")
+    policies = {"open_loop": proxy.solve(problem).open_loop_policy(), "none": {}}
+    found = hjb.evaluate(problem, policies)
+    assert found.cost[0] == pytest.approx(5.2210316, rel=1e-3)  # Zermelo's problem
+    assert found.cut_off[1] == np.inf
