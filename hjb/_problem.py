@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from hjb._errors import InputError
 from hjb._functions import TIME, Larger
-from hjb._input.schema import ProblemFile, Wall
+from hjb._syntax.schema import ProblemFile, Wall
 from hjb._types import Expr, Floats
 
 Span = tuple[float, float]

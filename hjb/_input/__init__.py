@@ -1,1 +1,1 @@
-"""Reading what users write: bytes to TOML, TOML to checked tables, text to SymPy."""
+"""A problem file's tables to a checked `Problem`."""

@@ -9,10 +9,10 @@ import sympy
 
 from hjb._errors import InputError, located
 from hjb._functions import TIME
-from hjb._input import schema
-from hjb._input.expressions import check_name, parse
 from hjb._input.values import check_inside, forbid, parse_finite, parse_span
 from hjb._problem import Coordinate, State
+from hjb._syntax import schema
+from hjb._syntax.expressions import check_name, parse
 from hjb._types import Expr
 
 

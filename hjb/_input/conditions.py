@@ -9,8 +9,8 @@ import sympy
 
 from hjb._errors import InputError, excerpt
 from hjb._functions import Absolute, Larger, Smaller
-from hjb._input.expressions import MAX_DEPTH, normalise, parse
 from hjb._problem import Problem
+from hjb._syntax.expressions import MAX_DEPTH, normalise, parse
 from hjb._types import Expr
 
 _SIGNS = str.maketrans(dict.fromkeys("≤≦⩽", "<=") | dict.fromkeys("≥≧⩾", ">=") | {"≠": "!="})

@@ -10,10 +10,10 @@ from hjb._calculus import evaluate
 from hjb._errors import InputError, located
 from hjb._functions import Absolute, Larger, Step
 from hjb._input.conditions import parse_condition
-from hjb._input.expressions import parse
-from hjb._input.schema import ConstraintTable
 from hjb._input.values import forbid, parse_finite
 from hjb._problem import TOTAL, Constraint, Coordinate, Problem, State, fresh
+from hjb._syntax.expressions import parse
+from hjb._syntax.schema import ConstraintTable
 from hjb._types import Expr, Floats
 
 _SAMPLES = 256

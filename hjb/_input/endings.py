@@ -10,9 +10,9 @@ from hjb._calculus import evaluate
 from hjb._errors import InputError, located
 from hjb._functions import TIME, Larger
 from hjb._input.conditions import Comparison, parse_condition
-from hjb._input.expressions import parse
 from hjb._input.values import forbid, parse_finite
 from hjb._problem import Exit, Problem
+from hjb._syntax.expressions import parse
 from hjb._types import Expr
 
 

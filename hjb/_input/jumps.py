@@ -7,9 +7,9 @@ import sympy
 
 from hjb._calculus import evaluate
 from hjb._errors import InputError, located, unknown
-from hjb._input.expressions import parse
 from hjb._input.variables import ROUNDING
 from hjb._problem import Jump, Problem
+from hjb._syntax.expressions import parse
 from hjb._types import Floats
 
 

@@ -13,17 +13,17 @@ import sympy
 
 from hjb._errors import InputError, located, unknown
 from hjb._functions import TIME
-from hjb._input import schema
 from hjb._input.axes import read_coordinates
 from hjb._input.constraints import with_constraints
 from hjb._input.endings import discounted, with_exits
-from hjb._input.expressions import check_name, normalise, parse, parse_number
 from hjb._input.jumps import with_jumps
-from hjb._input.tables import validate
-from hjb._input.toml_file import read_toml
 from hjb._input.values import forbid, parse_finite
 from hjb._input.variables import read_control, read_state
 from hjb._problem import Origin, Problem
+from hjb._syntax import schema
+from hjb._syntax.expressions import check_name, normalise, parse, parse_number
+from hjb._syntax.tables import validate
+from hjb._syntax.toml_file import read_toml
 from hjb._types import Floats
 
 MAX_STATES = 32

@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping
 
 from hjb._errors import InputError
-from hjb._input.expressions import parse_number
 from hjb._problem import Span
+from hjb._syntax.expressions import parse_number
 from hjb._types import Expr
 
 

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 import sympy
 
 from hjb._errors import InputError, located
-from hjb._input import schema
-from hjb._input.expressions import parse
 from hjb._input.values import check_inside, parse_finite, parse_span
 from hjb._problem import Control, Span, State
+from hjb._syntax import schema
+from hjb._syntax.expressions import parse
 from hjb._types import Expr
 
 ROUNDING = 1e-9  # a count such as 0.07*100 is whole within this share of itself

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from hjb._breakpoints import breakpoints
 from hjb._calculus import numeric
 from hjb._errors import InputError, excerpt, located, unknown
-from hjb._input.expressions import normalise, parse
 from hjb._input.problem_file import forbid
 from hjb._paths.drift import confine
 from hjb._problem import Problem
+from hjb._syntax.expressions import normalise, parse
 from hjb._types import Expr, Floats
 
 Policy = Callable[[float, Floats], Any]

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from hjb._calculus import evaluate
 from hjb._errors import InputError, excerpt, unknown
-from hjb._input.expressions import normalise
 from hjb._problem import Problem
+from hjb._syntax.expressions import normalise
 from hjb._types import Floats
 from hjb._value import fitted_file, netcdf, planned
 from hjb._value.diagnostics import Diagnostics

@@ -10,7 +10,7 @@ import proxy
 import reduced_models
 from hjb import InputError
 from hjb._calculus import evaluate
-from hjb._input.expressions import parse
+from hjb._syntax.expressions import parse
 
 CAMPAIGN = {
     "horizon": 8,

@@ -8,7 +8,7 @@ import pytest
 from hjb._calculus import evaluate
 from hjb._compile.jit import kernel
 from hjb._compile.rows import LANES, block, call, row_function
-from hjb._input.expressions import parse
+from hjb._syntax.expressions import parse
 
 
 @kernel

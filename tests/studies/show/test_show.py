@@ -10,8 +10,8 @@ from matplotlib.mathtext import MathTextParser
 
 import reduced_models
 from hjb._calculus import vanishes
-from hjb._input.expressions import parse
 from hjb._printing import to_text
+from hjb._syntax.expressions import parse
 from proxy._adjoint import adjoint_equations
 from studies._show import describe, sections
 from studies._show.notation import as_mathml, as_text, latex_name

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from hjb._errors import InputError, excerpt
-from hjb._input.expressions import normalise
+from hjb._syntax.expressions import normalise
 
 MAX_BYTES = 1_000_000
 

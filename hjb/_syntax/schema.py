@@ -4,8 +4,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
-from hjb._input.expressions import normalise
-from hjb._input.tables import Formula, Interval, Name, Named, Number, Table
+from hjb._syntax.expressions import normalise
+from hjb._syntax.tables import Formula, Interval, Name, Named, Number, Table
 
 FORMAT_VERSION = 2
 _ANY_CASE = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)

@@ -6,7 +6,7 @@ from typing import Annotated, Any, TypeVar
 import pydantic
 
 from hjb._errors import InputError, excerpt, unknown
-from hjb._input.expressions import normalise, parse_number
+from hjb._syntax.expressions import normalise, parse_number
 
 
 class Table(pydantic.BaseModel):

@@ -1,0 +1,1 @@
+"""What a file may say: TOML, its keys, and expressions."""
