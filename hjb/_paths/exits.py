@@ -7,11 +7,12 @@ its ends are clear of it. Without that, exit times are late by the root of the s
 import numpy as np
 
 from hjb._calculus import evaluate
-from hjb._paths.levels import level_of, uniforms
+from hjb._paths.levels import Level, level_of, uniforms
 from hjb._problem import Problem
 from hjb._types import Floats, Ints
 
 _STREAMS = 1000  # the first index of further random numbers that is ours
+_CROSSING_ROUNDS = 4
 
 
 class Exits:
@@ -76,7 +77,22 @@ class Exits:
                 if len(met):
                     draws = (uniforms(keys[met], index + k) for k in (1, 2, 3))
                     share[met] = _first_touch(before[met] / abs(after[met]), room[met], *draws)
+            else:
+                (met,) = np.nonzero((after < 0) & (before > 0))
+                if len(met):
+                    ends = np.array([before[met], after[met]])
+                    share[met] = self._crossing(level, t, start[:, met], end[:, met], ends)
         return np.where(before <= 0, 0.0, share)
+
+    def _crossing(self, level: Level, t: float, start: Floats, end: Floats, ends: Floats) -> Floats:
+        """Regula falsi along the chord: a small exit curves much within one step."""
+        shares, columns = np.outer([0.0, 1.0], np.ones(ends.shape[1])), np.arange(ends.shape[1])
+        for _ in range(_CROSSING_ROUNDS):
+            share = (shares[0] * ends[1] - shares[1] * ends[0]) / (ends[1] - ends[0])
+            found = level(self._t + share * (t - self._t), start + share * (end - start))
+            side = (found <= 0).astype(int)
+            shares[side, columns], ends[side, columns] = share, found
+        return share
 
     def land(self, paths: Ints, t: Floats, x: Floats, cost: Floats, variate: Floats) -> None:
         """Stop those of `paths` that a jump has put inside an exit, each at its own time."""

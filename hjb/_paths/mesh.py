@@ -25,6 +25,7 @@ class Mesh:
     midpoints: Floats
     stiff: bool = False  # whether the noise at the start is too fast for any affordable step
     events: float = 0.0  # the jumps on a typical path, if pilots have been run
+    marks: tuple[float, ...] = ()  # the times that it was made to land on
 
     @property
     def steps(self) -> int:

@@ -1,8 +1,11 @@
 """How fast a field, such as the drift or one motion's noise, changes the states."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from hjb._calculus import evaluate
+from hjb._paths.controller import Controller
 from hjb._problem import Problem
 from hjb._types import Expr, Floats
 
@@ -15,13 +18,29 @@ def spectral_radii(
     Differences, unlike derivatives, stay finite at the foot of a square root. Entries that are
     undefined count as zero.
     """
+    return _radii(problem, lambda points: evaluate(problem, field, t, points, u), x)
+
+
+def closed_loop_rates(controller: Controller, t: float, x: Floats) -> Floats:
+    """The same for the drift with a policy's answer in it."""
+    problem = controller.problem
+
+    def drift(points: Floats) -> Floats:
+        flat = points.reshape(len(x), -1)
+        u = np.empty((len(problem.u), flat.shape[1]))
+        controller.ask(t, flat, u)
+        return evaluate(problem, problem.mean_drift, t, flat, u).reshape(points.shape)
+
+    return _radii(problem, drift, x)
+
+
+def _radii(problem: Problem, field: Callable[[Floats], Floats], x: Floats) -> Floats:
     size = abs(x).max(axis=1, keepdims=True)
     nudge = 1e-3 * np.where(size == 0, 1e-3 * size.max() or 1.0, size)
     nudge = np.where(x + nudge <= problem.state_bounds[:, 1:], nudge, -nudge)
     moved = x[:, None] + np.eye(len(x))[..., None] * nudge
     with np.errstate(all="ignore"):
-        change = evaluate(problem, field, t, moved, u) - evaluate(problem, field, t, x, u)[:, None]
-        jacobians = np.moveaxis(change / nudge, -1, 0)
+        jacobians = np.moveaxis((field(moved) - field(x)[:, None]) / nudge, -1, 0)
     return abs(np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0))).max(axis=1)
 
 

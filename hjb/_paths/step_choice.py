@@ -7,14 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hjb._breakpoints import breakpoints, coefficients, resolved, with_marks
+from hjb._breakpoints import INSET, breakpoints, coefficients, resolved, with_marks
 from hjb._errors import ComputationError
+from hjb._paths.controller import Controller
 from hjb._paths.ensemble import Ensemble
 from hjb._paths.increments import normals
 from hjb._paths.jumps import TooManyEvents, is_chain
 from hjb._paths.mesh import COARSENING, Mesh, divided, make_mesh
 from hjb._paths.policies import Policy
-from hjb._paths.rates import noise_rates, spectral_radii
+from hjb._paths.rates import closed_loop_rates, noise_rates, spectral_radii
 from hjb._problem import Problem
 from hjb._types import Floats
 
@@ -28,6 +29,11 @@ _BURST = 3.0  # times the usual change in a step: a stretch that is quicker gets
 _STEPS_TO_EXIT = 48  # for a typical path, as far as `_MOST_FOR_EXITS` in all allow
 _MOST_FOR_EXITS = 3000
 _BRAKING_STEPS = 96  # in each 1/discount: policies brake hard at a constraint, unseen by pilots
+_CLOSING_STEPS, _SHORTEST_CLOSING = (
+    12.0,
+    1e-3,
+)  # usual steps before the horizon: first mark and last
+_CLOSING_RATIO = 1.5  # of the time that is left, from one mark to the next
 _NEARLY_AS_MANY = 0.7
 _RETRIES = 2
 _PILOT_PATHS = 16
@@ -60,12 +66,14 @@ def choose_mesh(problem: Problem, policies: Mapping[str, Policy], steps: int | N
     elif steps is None:
         marks = _with_switches(problem, policies)
         needed, pilots = _piloted(problem, policies, horizon, marks)
+        marks = _with_closing(problem, policies, pilots, horizon / _rounded(needed), marks)
     if steps is None:
         steps = _rounded(needed)
         if not problem.is_random:  # one path is cheap, and no sampling error hides its bias
             steps = max(steps, min(4 * steps, 4 * _MANY_STEPS))
     mesh = _mesh(problem, horizon, steps, marks)
-    return replace(mesh, events=max((pilot.events for pilot in pilots), default=0.0))
+    events = max((pilot.events for pilot in pilots), default=0.0)
+    return replace(mesh, events=events, marks=tuple(marks))
 
 
 def lean_mesh(problem: Problem, policy: Policy, least: int = 0) -> Mesh:
@@ -77,7 +85,7 @@ def lean_mesh(problem: Problem, policy: Policy, least: int = 0) -> Mesh:
     steps = max(min(mesh.steps, _MANY_STEPS), _rounded(mesh.steps / COARSENING), least)
     if 1 >= steps / mesh.steps > _NEARLY_AS_MANY:
         return mesh
-    return _mesh(problem, problem.horizon, steps, _with_switches(problem, {"policy": policy}))
+    return _mesh(problem, problem.horizon, steps, np.array(mesh.marks))
 
 
 def _mesh(problem: Problem, horizon: float, steps: int, marks: Floats) -> Mesh:
@@ -116,6 +124,27 @@ def _with_switches(problem: Problem, policies: Mapping[str, Policy]) -> Floats:
             if gap < time < problem.horizon - gap and not np.any(abs(marks - time) < gap):
                 marks = np.append(marks, time)
     return np.sort(marks)
+
+
+def _with_closing(
+    problem: Problem,
+    policies: Mapping[str, Policy],
+    pilots: list[Pilot],
+    step: float,
+    marks: Floats,
+) -> Floats:
+    """With marks that close in on the horizon, where a steep terminal cost makes feedback stiff."""
+    end, rate = problem.horizon * (1 - INSET), 0.0
+    for named, pilot in zip(policies.items(), pilots, strict=True):
+        last = pilot.x[:, pilot.t == pilot.t[-1]]
+        rates = closed_loop_rates(Controller(problem, *named), end, last)
+        rate = max(rate, float(np.median(rates)))
+    if is_chain(problem) or rate * step <= _LARGEST_CHANGE:
+        return marks
+    shortest = max(_LARGEST_CHANGE / rate, _SHORTEST_CLOSING * step)
+    longest = min(_CLOSING_STEPS * step, problem.horizon / 2)
+    count = math.ceil(math.log(longest / shortest, _CLOSING_RATIO))
+    return np.union1d(marks, problem.horizon - np.geomspace(shortest, longest, count))
 
 
 def _landing(problem: Problem, mesh: Mesh, marks: Floats) -> Mesh:

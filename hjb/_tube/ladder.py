@@ -106,10 +106,12 @@ class TubeLadder(Ladder):
         field, flight, problem = self._best.field, self._best.flight, self._trials.problem
         cost, error = flight.costs[0].mean(), self._error()[0]
         if not error <= max(abs(flight.costs[0]).mean(), abs(self._trials.values(field)[0]) / 2):
+            remedy = "Raise the budget, or use" if stopped == "budget" else "Use"
             raise ComputationError(
                 f"the tube's value does not converge: the fit gives "
                 f"{problem.sign * self._trials.values(field)[0]:.4g} and its policy "
-                f"{problem.sign * cost:.4g}. Use a grid, on a reduction if there are many states."
+                f"{problem.sign * cost:.4g}. {remedy} a grid, on a reduction if there are many "
+                "states."
             )
         view, outside, sizes = View(field, problem), np.False_, []
         for k in np.unique(np.linspace(1, len(field.times) - 2, 24).astype(int)):

@@ -14,6 +14,10 @@ from scipy.integrate import solve_ivp
 import hjb
 import proxy
 import reduced_models
+from hjb._paths.mesh import make_mesh
+from hjb._tube.flight import fly
+from hjb._tube.march import Rung, march
+from hjb._value.view import View
 
 CASES = Path(__file__).parents[2] / "cases"
 
@@ -67,12 +71,14 @@ def test_ten_states_give_the_riccati_solution_unasked(make_problem):
 def test_the_gradient_is_of_fourth_order_in_the_step_without_noise(make_problem):
     states = {"x": {"initial": 1, "drift": "u"}}
     problem = make_problem(states, "x^2 + u^2", horizon=4, controls={"u": (-np.inf, np.inf)})
-    errors = []
-    for steps in (400, 800):
-        value = hjb.solve(problem, scheme="tube", steps=steps, budget=1e-3)
-        errors.append(abs(value.gradient(3, 0.05, extrapolate=True)[0] / 0.05 - 2 * np.tanh(1)))
-    assert errors[0] < 1e-8
-    assert errors[0] / errors[1] > 8
+    start, errors = problem.initial[:, None], []
+    for steps in (20, 40):
+        flight = fly(problem, lambda t, x: -np.tanh(4 - t) * x, make_mesh(4, steps), start, 1, None)
+        field = march(problem, flight, Rung(2, 1024, 0.0), lambda share: None)
+        x = flight.states[3 * steps // 4]  # at t = 3
+        errors.append(abs(View(field, problem).gradient(3.0, x).item() / x.item() - 2 * np.tanh(1)))
+    assert errors[1] < 1e-6
+    assert errors[0] / errors[1] > 14
 
 
 def test_svir_has_the_value_and_the_gaps_that_collocation_gives(svir):

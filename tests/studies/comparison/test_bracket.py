@@ -101,3 +101,10 @@ def test_a_policy_that_never_exits_does_not_hide_the_exit_from_the_others():
     found = hjb.evaluate(problem, policies)
     assert found.cost[0] == pytest.approx(5.2210316, rel=1e-3)  # Zermelo's problem
     assert found.cut_off[1] == np.inf
+
+
+def test_steps_close_in_on_a_steep_terminal_cost():
+    document = tomllib.loads((LITERATURE.parent / "faults" / "long_horizon.toml").read_text())
+    found = studies.compare(document, horizon=100, settings={"scheme": "fd"})
+    assert found.scores["hjb"].cost == pytest.approx(1.6586998, rel=2e-3)  # Riccati
+    assert found.slack < 0.02
