@@ -35,8 +35,7 @@ class Cloud:
         least = np.minimum(_LEAST * size, self.most) * jitter + np.nan_to_num(move) / 2
         fallback = 1e-3 * np.where(extent > 0, extent, abs(x).max() or 1.0)
         self.least = np.where(least > 0, least, fallback)
-        positive = x.min(axis=(1, 2)) >= 0
-        self.widths = positive * bend * (size + self.least / _LEAST)
+        self.widths = bend * (size + self.least / _LEAST)
 
     def points(self, k: int) -> Floats:
         states = self.flight.states[k]

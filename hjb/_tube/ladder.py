@@ -19,7 +19,7 @@ from hjb._problem import Problem, document_of
 from hjb._schemes.finiteness import typical_controls
 from hjb._tube import opening, work
 from hjb._tube.flight import Flight
-from hjb._tube.march import Rung
+from hjb._tube.march import NARROW, USUAL, WIDE, Rung
 from hjb._tube.trials import Trials, gain, sampling_error
 from hjb._types import Floats
 from hjb._value.diagnostics import Diagnostics
@@ -130,15 +130,20 @@ class TubeLadder(Ladder):
         return work.memory(self.request.problem, self._steps, rung, self._paths)
 
     def _next_rungs(self) -> list[Rung]:
-        """A higher degree; if that fails, the same more cautiously; then only more points."""
+        """A higher degree; if that fails, the same on other clouds; then only more points."""
         best = self._best.rung if self._best else opening.RUNGS[0]
         stay = self._failures == _PATIENCE - 1 or best.degree == _MOST_DEGREE
-        degree, cautious = best.degree + (not stay), best.cautious or self._failures == 1
+        degree, spread = best.degree + (not stay), WIDE if self._failures == 1 else best.spread
         least = _POINTS_PER_TERM * term_count(len(self.request.problem.x), degree - 1)
         points = max(least, _PATHS, 3 * best.points if stay else best.points)
         bends = sorted(_BENDS, key=lambda bend: best.degree > 2 and bend != best.bend)
         choosing = not stay and (best.degree <= 2 or self._failures > 0)
-        return [Rung(degree, points, bend, cautious) for bend in bends[: None if choosing else 1]]
+        rungs = [Rung(degree, points, bend, spread) for bend in bends[: None if choosing else 1]]
+        if self._failures == 1:
+            rungs.append(
+                Rung(degree, points, best.bend, USUAL if best.spread == NARROW else NARROW)
+            )
+        return rungs
 
     def _open(self) -> None:
         request, problem = self.request, _on_its_states(self.request.problem)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,11 +24,18 @@ from hjb._tube.step import Blocks, Step, block_rows, retrace
 from hjb._types import Floats, Ints
 from hjb._value.fitted import Fitted
 
-# Each as usual, and for a cautious rung.
-_JITTER = (0.1, 0.25)  # of each state: it gives the cloud width in every direction
-_FADING = (0.5, 2.0)  # how fast a point's weight falls with its distance
 _KEPT_PATHS = 64
 _FEWEST_SOUND = 0.5  # of the points; the model may be undefined at the others
+
+
+class Spread(NamedTuple):
+    jitter: float  # of each state: it gives the cloud width in every direction
+    fading: float  # how fast a point's weight falls with its distance
+
+
+USUAL = Spread(0.1, 0.5)
+NARROW = Spread(0.025, 0.5)  # for a model that is unstable just beside its paths
+WIDE = Spread(0.25, 2.0)  # stabler where U has kinks, and less exact
 
 
 @dataclass(frozen=True)
@@ -35,16 +43,16 @@ class Rung:
     degree: int
     points: int
     bend: float  # coordinates are logarithmic above this share of a state's size; 0 for never
-    cautious: bool = False  # a wider cloud whose far points count less: stabler, and less exact
+    spread: Spread = USUAL
 
 
 def march(problem: Problem, flight: Flight, rung: Rung, tick: Callable[[float], None]) -> Fitted:
     times, states = flight.times, len(problem.x)
     basis, cloud = (
         basis_of(states, rung.degree),
-        Cloud(problem, flight, rung.points, rung.bend, _JITTER[rung.cautious]),
+        Cloud(problem, flight, rung.points, rung.bend, rung.spread.jitter),
     )
-    fitted = partial(fit, basis, _FADING[rung.cautious])
+    fitted = partial(fit, basis, rung.spread.fading)
     rule, code = feedback(problem, terms(problem, problem.x)), compiled_steps(problem)
     x = cloud.points(len(times) - 1)
     ending = [problem.terminal, *(problem.terminal.diff(state) for state in problem.x)]

@@ -8,14 +8,14 @@ import numpy as np
 from hjb._errors import ComputationError
 from hjb._paths.policies import Policy
 from hjb._tube.flight import Flight
-from hjb._tube.march import Rung
+from hjb._tube.march import NARROW, Rung
 from hjb._tube.trials import Trials, gain
 from hjb._types import Floats
 from hjb._value.fitted import Fitted
 
 PATHS = 512
 # A parabola is Newton's method, and can blow up. A plane is the plain sweep, and cannot.
-RUNGS = (Rung(2, 1024, 0.0), Rung(2, 1024, 0.1), Rung(1, 256, 0.0))
+RUNGS = (Rung(2, 1024, 0.0), Rung(2, 1024, 0.1), Rung(2, 1024, 0.0, NARROW), Rung(1, 256, 0.0))
 _SHARES = (1.0, 0.5, 0.2, 0.05)  # of the way from the old controls to the new
 _MOST_ROUNDS = 25
 _NEAR = 3e-3  # of the cost: after a gain below this, the next fit will hold where the paths go
