@@ -44,5 +44,6 @@ def check_convergence(grids: Refinement) -> None:
         raise ComputationError(
             "the value does not converge: finer grids give "
             f"{', '.join(f'{value:.4g}' for value in values[-3:])}. The cost may be unbounded, or "
-            f"the box too wide for these nodes ({box}). Narrow or stretch the ranges."
+            f"the box too wide for these nodes ({box}). Raise the budget, or narrow or stretch "
+            "the ranges."
         )

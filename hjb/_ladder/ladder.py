@@ -76,3 +76,7 @@ class Ladder(ABC):
     @abstractmethod
     def finish(self, stopped: str) -> ValueFunction:
         """The best solution with its whole estimate and its warnings."""
+
+    def sharpen(self) -> bool:
+        """Halve the time step of a ladder whose rungs leave it alone. Returns whether it did."""
+        return False

@@ -50,6 +50,10 @@ class Mesh:
             np.append(self.nodes[first], self.nodes[-1]), self.midpoints[(first + last) // 2]
         )
 
+    def halved(self) -> "Mesh":
+        nodes = divided(self.nodes, 2)
+        return Mesh(nodes, (nodes[:-1] + nodes[1:]) / 2, self.stiff)
+
     def saved_steps(self, saves: int) -> Ints:
         """The steps whose midpoints, with the two ends, come nearest to `saves` even times."""
         if saves >= self.steps + 2:

@@ -160,6 +160,10 @@ def _climb(entry: _Entry, request: Request, judge: Judge | None) -> None:
                 entry.stopped = "degree"
             elif not entry.stopped and not meter.affords(ladder.next_cost()):
                 entry.stopped = "budget"
+    # Beside a proxy that is all but optimal, the time step's own error would decide the winner.
+    if judge and entry.judgement and not entry.judgement.gap and ladder.sharpen():
+        meter.spent += judge.cost(draft := ladder.draft())
+        entry.judgement = judge(draft)
 
 
 def _worth_another(request: Request, solved: list[_Entry]) -> bool:

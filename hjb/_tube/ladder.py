@@ -89,6 +89,28 @@ class TubeLadder(Ladder):
             if self._best and self.request.meter.affords(self.next_cost()):
                 self._try_rungs(self._best)
 
+    def sharpen(self) -> bool:
+        old, coarse = self._best, self._trials
+        assert old
+        problem, steps = coarse.problem, 2 * self._steps
+        flight_work = work.flight_work(problem, steps, old.rung.degree, self._paths)
+        cost = work.march_work(problem, steps, old.rung) + 3 * flight_work
+        if self.request.settings.steps or not self.request.meter.affords(cost):
+            return False
+        if 2 * self._memory(old.rung) > memory_limit():
+            return False
+        self._trials, self._steps = Trials(self.request, problem, coarse.mesh.halved()), steps
+        with threadpool_limits(1, "blas"), contextlib.suppress(ComputationError):
+            before = self._flown(old.rung, old.field)
+            field = self._trials.fit(before.flight, old.rung)
+            if field is not None and not self._is_absurd(field, before):
+                gained, doubt = gain(before.flight, self._flown(old.rung, field, old.field).flight)
+                if gained >= -doubt:
+                    self._best = self._flown(old.rung, field)
+                    return True
+        self._trials, self._steps = coarse, coarse.mesh.steps
+        return False
+
     def settled(self) -> str | None:
         if self._best is None:
             return None

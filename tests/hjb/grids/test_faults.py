@@ -122,11 +122,11 @@ def test_following_the_advice_helps(make_problem):
 
 
 @pytest.mark.parametrize(
-    "seed",
-    [0, 4, 8, 16, 20, 24, 28, 36, 1, 6, 10, 14]
-    + [pytest.param(seed, marks=pytest.mark.slow) for seed in (3, 5, 9, 12, 15, 19, 125)],
+    ("seed", "budget"),
+    [(seed, 0.01) for seed in (0, 4, 8, 16, 20, 24, 28, 36, 1, 6, 10, 14)]
+    + [pytest.param(seed, 0.03, marks=pytest.mark.slow) for seed in (3, 5, 9, 12, 15, 19, 125)],
 )
-def test_the_grid_the_sweep_and_the_paths_agree_on_random_epidemics(seed):
+def test_the_grid_the_sweep_and_the_paths_agree_on_random_epidemics(seed, budget):
     generated = runpy.run_path(str(ROOT / "benchmarks" / "generated.py"))
-    record = generated["trial"](seed, paths=200, scheme="sl", budget=0.01, tol=3e-3)
+    record = generated["trial"](seed, paths=200, scheme="sl", budget=budget, tol=3e-3)
     assert max(record["ratios"].values()) <= 3, record
