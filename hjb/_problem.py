@@ -342,3 +342,13 @@ def _oldest_version(document: dict[str, Any]) -> int:
     scheme = document.get("solver", {}).get("scheme", "fd")
     origin = document.get("origin", {}).get("problem", {}).get("format_version", 1)
     return 2 if any(second & set(t) for t in tables) or scheme not in ("fd", "sl") else int(origin)
+
+
+def extras_in_words(problem: Problem) -> str:
+    words = {
+        "horizon = inf": "an endless horizon",
+        "at_bounds": "walls",
+        "integer": "integer states",
+    }
+    *some, last = [words.get(key, key) for key in problem.extras] or [""]
+    return f"{', '.join(some)} and {last}" if some else last

@@ -10,6 +10,7 @@ from hjb._problem import (
     Exit,
     as_diffusion,
     document_of,
+    extras_in_words,
     fresh,
     refuse_extras,
     remembered,

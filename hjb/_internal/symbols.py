@@ -15,4 +15,5 @@ from hjb._calculus import (
 from hjb._control import control_kind, minimise_hamiltonian
 from hjb._functions import FUNCTIONS, KINKED, TIME, Absolute, Larger, Smaller, Step
 from hjb._hamiltonian import controlled_part, is_polynomial, kind_of
+from hjb._intervals import range_of
 from hjb._printing import to_text

@@ -26,7 +26,7 @@ class Breaches:
         }
         shape = len(self.rules), paths
         self.excess = np.zeros(shape)  # the worst so far if it holds always, and else at the end
-        self._range, self._stride = np.zeros(shape), np.zeros(shape)
+        self._range, self._stride, self._pace = np.zeros((3, *shape))
         self._t, self._before, self._totals = 0.0, np.zeros(shape), np.zeros(shape)
         for k, level in self.levels.items():
             self._before[k] = level(0.0, problem.initial)
@@ -48,9 +48,11 @@ class Breaches:
             if self.rules[k].kind != "always":
                 continue
             # A control is held for a step, so a policy that rides a limit overshoots by so much.
-            first = (self.excess[k] == 0) & (now > 0)
-            if first.any():
-                self._stride[k, first] = 2 * abs(level(t, ahead, u) - now)[first]
+            # By the time that it is seen beyond, it may have turned, so the last step counts too.
+            crossed, pace = (self._before[k] <= 0) & (now > 0), 2 * abs(level(t, ahead, u) - now)
+            stride = self._stride[k]
+            np.fmax(stride, np.fmax(pace, self._pace[k]), out=stride, where=crossed)
+            self._pace[k] = pace
             peak = now
             if level.is_noisy and not self.rules[k].excess.has(*self.problem.u):
                 variance = (t - self._t) * level.variance(t, x, u)

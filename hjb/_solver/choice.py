@@ -12,6 +12,7 @@ from hjb._grids.ladder import GridLadder
 from hjb._grids.reins import NoOptimum
 from hjb._hamiltonian import terms
 from hjb._ladder.ladder import Ladder, Request
+from hjb._problem import extras_in_words
 from hjb._solver.checks import checked
 from hjb._tube.ladder import TubeLadder
 from hjb._value.function import ValueFunction
@@ -200,8 +201,8 @@ def _explanation(request: Request, entries: list[_Entry], kept: _Entry) -> str:
     why = f"the first choice for {states} state{'s' * (states > 1)}"
     if request.settings.scheme:
         why = "as asked"
-    elif extras := request.problem.extras:
-        why = f"the scheme for a problem with {', '.join(extras)}"
+    elif extras := extras_in_words(request.problem):
+        why = f"the scheme for a problem with {extras}"
     elif _has_hints(request) and not kept.ladder.follows_paths:
         why = "a grid, since the file describes one"
     elif len(entries) == 1:

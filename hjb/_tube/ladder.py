@@ -15,7 +15,7 @@ from hjb._memory import memory_limit
 from hjb._paths.policies import Policy, constant_policy
 from hjb._paths.step_choice import MOST_STEPS, lean_mesh
 from hjb._polynomials import term_count
-from hjb._problem import Problem, document_of
+from hjb._problem import Problem, document_of, extras_in_words
 from hjb._schemes.finiteness import typical_controls
 from hjb._tube import opening, work
 from hjb._tube.flight import Flight
@@ -60,8 +60,8 @@ class TubeLadder(Ladder):
 
     def obstacle(self) -> str | None:
         request, settings = self.request, self.request.settings
-        if extras := request.problem.extras:
-            return f"the scheme tube cannot serve a problem with {', '.join(extras)}."
+        if extras := extras_in_words(request.problem):
+            return f"the scheme tube cannot serve a problem with {extras}."
         if request.policy:
             return "the scheme tube cannot cost a Python function. Give expressions, or use a grid."
         if settings.nodes or settings.monotone:

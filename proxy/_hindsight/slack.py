@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hjb import Problem, ValueFunction
-from hjb._internal.common import Floats
+from hjb._internal.common import Floats, extras_in_words
 from hjb._internal.compiling import LANES
 from hjb._internal.paths import Policy, lean_mesh
 from proxy._hindsight.search import descend
@@ -42,7 +42,7 @@ def hindsight_times(problem: Problem, policy: Policy) -> Floats:
     """Raises `NoSlack` if tosses at these times cannot stand for the noise."""
     if problem.extras:
         raise NoSlack(
-            f"the search with hindsight does not cover a problem with {', '.join(problem.extras)}"
+            f"the search with hindsight does not cover a problem with {extras_in_words(problem)}"
         )
     mesh = lean_mesh(problem, policy)
     if mesh.stiff:

@@ -4,7 +4,9 @@ import math
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from hjb import Problem
 from hjb._internal.common import Floats
+from hjb._internal.symbols import range_of
 from studies._comparison.solving import Solved
 from studies._input.policies import PATHWISE, label_of
 from studies._results import (
@@ -36,6 +38,11 @@ def score_all(
         name: _score(label_of(scenario, name), row, rows[0], solved.pde_costs.get(name))
         for name, row in zip(names, rows, strict=True)
     }
+    if "cut_off" in evaluation and _only_adds(scenario.model.problem):
+        # What is cut off can then only widen a gap.
+        for name, row in zip(names[1:], rows[1:], strict=True):
+            if row["gap"] > error_of(row, "gap") + rows[0]["cut_off"]:
+                scores[name] = replace(scores[name], standing="worse")
     if "breaks" in evaluation:
         scores = _with_breaches(scores, scenario, evaluation)
     slack = slack_in(scores, solved)
@@ -43,6 +50,13 @@ def score_all(
     if solved.foresight is not None:
         scores[PATHWISE] = _unranked(solved.foresight.cost[-1])
     return scores
+
+
+def _only_adds(problem: Problem) -> bool:
+    fees = [way.cost for way in problem.exits]
+    walls = any("reflect" in state.at_bounds for state in problem.states)
+    signs = (range_of(problem, problem.sign * cost)[0] for cost in [problem.running, *fees])
+    return not walls and min(signs) >= 0
 
 
 def _with_breaches(

@@ -108,3 +108,17 @@ def test_steps_close_in_on_a_steep_terminal_cost():
     found = studies.compare(document, horizon=100, settings={"scheme": "fd"})
     assert found.scores["hjb"].cost == pytest.approx(1.6586998, rel=2e-3)  # Riccati
     assert found.slack < 0.02
+
+
+def test_a_policy_that_pays_for_ever_is_worse_although_its_cost_is_cut_off():
+    found = studies.compare(LITERATURE.parent / "features" / "boat.toml", tol=1e-2)
+    assert found.scores["none"].standing == "worse"
+
+
+@pytest.mark.slow
+def test_riding_a_limit_is_no_breach_of_it():
+    found = studies.compare(
+        LITERATURE.parent / "features" / "jumps_saving.toml", paths=300, tol=1e-3
+    )
+    assert not found.scores["hjb"].breaks
+    assert found.scores["proxy"].breaks == ("credit",)
