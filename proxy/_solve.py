@@ -1,19 +1,23 @@
 """The deterministic optimum: by the sweep where that serves, and otherwise by collocation."""
 
+import contextlib
 from dataclasses import replace
 from numbers import Real
 
 from numpy.typing import ArrayLike
 
 from hjb import ComputationError, InputError, Problem
-from hjb._internal.common import Progress, excerpt, silent, started_at, without_noise
+from hjb._internal.common import Caveat, Kind, Progress, excerpt, silent, started_at
+from hjb._internal.symbols import to_text
 from proxy._failures import Chattering, NoOptimum
 from proxy._kinks import state_steps
 from proxy._optimum import Optimum
+from proxy._smoothing import drift_kinks, mean_field, rounded
 from proxy._starts import Guess, check_guess
 from proxy._sweep import MAX_INTERVALS, TASK, sweep
 
 _HAND_OVER = 2**15  # intervals: a problem that needs more even ones is better served by uneven ones
+_WIDTHS = (3e-2, 1e-2, 3e-3)  # of a rounded kink; the last change is the estimate
 
 
 def solve(
@@ -36,9 +40,9 @@ def solve(
         raise InputError(f"tol is {excerpt(tol)}. Give a number from 1e-12 to below 1.")
     start = None if guess is None else check_guess(problem, guess)
     progress(TASK, 0.0)
-    smooth = started_at(without_noise(problem), problem.initial) if problem.jumps else problem
+    smooth = started_at(mean_field(problem), problem.initial) if problem.jumps else problem
     if smooth.constraints or set(smooth.extras) - {"integer"}:
-        optimum = _collocate(smooth, float(tol), start, progress)
+        optimum = _collocate_or_round(smooth, float(tol), start, progress)
     else:
         optimum = _sweep_first(smooth, float(tol), start, progress)
     progress(TASK, 1.0)
@@ -49,6 +53,32 @@ def _collocate(problem: Problem, tol: float, guess: Guess | None, progress: Prog
     from proxy._direct.solve import collocate  # CasADi is slow to import
 
     return collocate(problem, tol, guess, progress)
+
+
+def _collocate_or_round(
+    problem: Problem, tol: float, guess: Guess | None, progress: Progress
+) -> Optimum:
+    """Newton's method cannot settle on a kink, where an optimum often lies: a ward just full."""
+    try:
+        return _collocate(problem, tol, guess, progress)
+    except ComputationError as failure:
+        kinks = drift_kinks(problem)
+        if isinstance(failure, NoOptimum) or not kinks:
+            raise
+        found = []
+        with contextlib.suppress(ComputationError):
+            for width in _WIDTHS:
+                found.append(_collocate(rounded(problem, width), tol, guess, progress))
+        if len(found) < 2:
+            raise
+    wide, close = found[-2:]
+    error = close.error_estimate + abs(wide.value - close.value)
+    text = (
+        f"The deterministic optimum was found with the corner of {to_text(kinks[0])} rounded, "
+        f"which may change its value by {error:.1g}."
+    )
+    warnings = [*close.warnings, Caveat(text, Kind.ACCURACY)]
+    return replace(close, error_estimate=error, warnings=warnings)
 
 
 def _sweep_first(problem: Problem, tol: float, guess: Guess | None, progress: Progress) -> Optimum:

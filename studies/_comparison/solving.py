@@ -168,7 +168,14 @@ def _solve_together(scenario: Scenario, solved: Solved, progress: Progress) -> N
     solved.noiseless["hjb"] = path
     guess = path.times, path.controls[:, :, 0].T
     if optimum is None:
-        optimum = proxy.solve(problem, guess=guess, progress=progress)
+        try:
+            optimum = proxy.solve(problem, guess=guess, progress=progress)
+        except ComputationError as failure:
+            found = with_error(value.initial_value, value.error_estimate)
+            raise ComputationError(
+                f"there is no proxy to compare, since it needs an optimum without noise: {failure} "
+                f"The HJB equation itself gives {found}; `hjb solve` writes that solution."
+            ) from None
         solved.notes.append("The sweep converged only when started from the HJB path.")
     elif _is_beaten(optimum, path):
         better = _restart(optimum, guess, solved, progress)

@@ -19,7 +19,8 @@ def score_table(comparison: Comparison) -> TextTable:
     scores = comparison.scores.values()
     # Rounded each to its own error, two close costs could seem to be in the wrong order.
     errors = [score.cost_error for score in scores if score.cost_error > 0]
-    finest = max(min(errors), errors[0] / 10) if errors else None
+    apart = min((abs(score.gap) for score in scores if abs(score.gap) > 0), default=0.0)
+    finest = max(min(errors), errors[0] / 10, min(apart / 1e3, max(errors))) if errors else None
     rows = [
         [s.label, with_error(s.cost, s.cost_error, finest), *_gap(s), s.standing] for s in scores
     ]

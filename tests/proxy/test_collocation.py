@@ -252,3 +252,32 @@ def test_a_cap_that_the_budget_cannot_keep(make, cap, message):
     rules = {"beds": {"always": f"I <= {cap}"}, "days": {"total": "u", "at_most": 1}}
     with pytest.raises(hjb.ComputationError, match=f"infeasible.*constraints.beds.*{message}"):
         proxy.solve(make(20, states, {"u": [0, 0.7]}, "u^2", constraints=rules))
+
+
+@pytest.mark.parametrize(("when", "last"), [("I == 0", 0.5), ("I < 2", 1.5), ("I <= 2.2", 2.5)])
+def test_a_count_takes_its_exit_half_way_to_the_next_count(when, last):
+    document = {
+        "horizon": inf,
+        "states": {"I": {"initial": 5, "bounds": [0, 5], "integer": True}},
+        "jumps": {"cure": {"rate": "(1 + u)*I", "change": {"I": -1}}},
+        "controls": {"u": {"bounds": [0, 1]}},
+        "exits": {"gone": {"when": when}},
+        "cost": {"running": "1"},
+    }
+    agrees(proxy.solve(hjb.load_problem(document)), log(5 / last) / 2, 1e-6)
+
+
+@pytest.mark.slow
+def test_a_steady_state_on_a_kink_is_found_by_rounding_it():
+    problem = hjb.load_problem(
+        {
+            "horizon": inf,
+            "discount": 0.1,
+            "states": {"q": {"initial": 3, "drift": "4 - (3 + s)*min(q, 1)"} | POSITIVE},
+            "controls": {"s": {"bounds": [0, 6]}},
+            "cost": {"running": "q + 0.5*s^2"},
+        }
+    )
+    optimum, grid = proxy.solve(problem), hjb.solve(problem, tol=1e-3)
+    assert abs(optimum.value - grid.initial_value) < optimum.error_estimate < 0.03 * optimum.value
+    assert "rounded" in optimum.warnings[-1]

@@ -7,6 +7,7 @@ import tomllib
 import numpy as np
 import pytest
 
+import hjb
 import studies
 from hjb import InputError
 
@@ -134,3 +135,17 @@ def test_bad_arguments_are_input_errors(regulator):
     for arguments in ({"sigmaa": 1}, {"paths": 0}, {"policies": {"p": 3}}, {"policies": ["none"]}):
         with pytest.raises(InputError):
             studies.compare(regulator, **arguments)
+
+
+def test_a_problem_with_no_optimum_without_noise_has_no_proxy_and_says_so():
+    investment = {
+        "horizon": 1,
+        "sense": "maximize",
+        "states": {
+            "w": {"initial": 1, "bounds": [0, "inf"], "drift": "0.04*p*w", "noise": {"W": "p*w/4"}}
+        },
+        "controls": {"p": {"bounds": ["-inf", "inf"]}},
+        "cost": {"terminal": "2*sqrt(w)"},
+    }
+    with pytest.raises(hjb.ComputationError, match=r"no proxy.*itself gives 2\.025"):  # Merton's
+        studies.compare(investment, tol=1e-4)
