@@ -77,8 +77,8 @@ def measure():
         compared(source, "--paths=200")
         # With a tolerance the slack steers nothing, so both runs solve alike.
         ours, without = (
-            min(compared(source, "--tol=1e-4", flag)[1].seconds for _ in range(2))
-            for flag in ("--slack", "--no-slack")
+            min(compared(source, "--tol=1e-4", *flags)[1].seconds for _ in range(2))
+            for flags in ([], ["--no-slack"])
         )
         work = f"`hjb compare {source}` with the slack"
         rows.append(Row(work, "without it", ours, without, "s", ours / without, 1.33, at_most=True))
