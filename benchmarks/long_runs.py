@@ -11,6 +11,8 @@ STUDIES = {
     "education-paper": 300,
     "dengue-paper": 300,
     "media-regimes": 900,
+    "hospital-cap": 300,
+    "whole-people": 600,
 }
 
 

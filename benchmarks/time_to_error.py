@@ -196,7 +196,7 @@ def measure():
         "Node steps a second on 41³",
         "c = 30; both of fifth order, with three stages a step",
     )
-    rows.append(Row(work, "hj-reachability", rate, peer_rate, "/s", rate / peer_rate, 25, note))
+    rows.append(Row(work, "hj-reachability", rate, peer_rate, "/s", rate / peer_rate, None, note))
     figure.legend(
         *ax.get_legend_handles_labels(),
         loc="outside lower center",

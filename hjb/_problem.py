@@ -11,7 +11,7 @@ import sympy
 from numpy.typing import ArrayLike
 
 from hjb._errors import InputError
-from hjb._functions import TIME, Larger
+from hjb._functions import TIME
 from hjb._syntax.schema import ProblemFile, Wall
 from hjb._types import Expr, Floats
 
@@ -282,32 +282,6 @@ def started_at(problem: Problem, start: Floats) -> Problem:
     return moved
 
 
-@remembered
-def without_noise(problem: Problem) -> Problem:
-    """The deterministic limit: no noise, and the mean drift in place of the jumps."""
-    states = tuple(
-        replace(state, drift=drift, noise={}, integer=False)
-        for state, drift in zip(problem.states, problem.mean_drift, strict=True)
-    )
-    return replace(problem, states=states, jumps=())
-
-
-@remembered
-def as_diffusion(problem: Problem) -> Problem:
-    """The diffusion whose mean and covariance are those of the jumps."""
-    taken = [motion for state in problem.states for motion in state.noise]
-    motions = {fresh(f"W_{jump.name}", taken): jump for jump in problem.jumps}
-    states = []
-    for k, (state, drift) in enumerate(zip(problem.states, problem.mean_drift, strict=True)):
-        noise = {
-            motion: sympy.sqrt(Larger(jump.rate, 0)) * jump.change[k]
-            for motion, jump in motions.items()
-            if jump.change[k] != 0
-        }
-        states.append(replace(state, drift=drift, noise=state.noise | noise, integer=False))
-    return replace(problem, states=tuple(states), jumps=())
-
-
 def fresh(name: str, taken: Container[str]) -> str:
     while name in taken:
         name += "_"
@@ -318,30 +292,6 @@ def refuse_extras(problem: Problem, who: str, handled: Container[str] = ()) -> N
     """Raise unless `who` has `handled` all of the problem's `extras`."""
     if left := [key for key in problem.extras if key not in handled]:
         raise InputError(f"{who} cannot serve a problem with {', '.join(left)}.")
-
-
-def document_of(problem: Problem) -> dict[str, Any]:
-    """The tables from which `load_problem` makes this problem again."""
-    document = problem.file.model_dump(exclude_defaults=True)
-    document["format_version"] = _oldest_version(document)
-    if problem.endless:
-        document["horizon"] = "inf"  # JSON has no such number
-    if problem.signals:
-        document["signals"] = {
-            name: {"times": times.tolist(), "values": values.tolist()}
-            for name, (times, values) in problem.signals.items()
-        }
-    return document
-
-
-def _oldest_version(document: dict[str, Any]) -> int:
-    """The first version of the format that has all of the document's keys."""
-    tables = [document, *document["states"].values(), *document.get("controls", {}).values()]
-    second = {"discount", "constraints", "exits", "jumps"}
-    second |= {"at_bounds", "reflection_cost", "integer", "rest"}
-    scheme = document.get("solver", {}).get("scheme", "fd")
-    origin = document.get("origin", {}).get("problem", {}).get("format_version", 1)
-    return 2 if any(second & set(t) for t in tables) or scheme not in ("fd", "sl") else int(origin)
 
 
 def extras_in_words(problem: Problem) -> str:

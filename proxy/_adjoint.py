@@ -20,13 +20,6 @@ def hamiltonian(problem: Problem) -> Expr:
     return sympy.Add(problem.running, *(costate * drift for costate, drift in priced))
 
 
-def adjoint_equations(problem: Problem) -> list[Expr]:
-    """The time derivative of each costate, -dH/dx, plus its interest if there is no end."""
-    energy = hamiltonian(problem)
-    pairs = zip(problem.x, costate_symbols(problem), strict=True)
-    return [(problem.discount or 0) * costate - energy.diff(x) for x, costate in pairs]
-
-
 def terminal_costates(problem: Problem) -> list[Expr]:
     """Each costate at the horizon: the gradient of the terminal cost."""
     return [problem.terminal.diff(x) for x in problem.x]

@@ -1,6 +1,7 @@
 import pytest
 
 import hjb
+from proxy._adjoint import costate_symbols, hamiltonian
 
 
 @pytest.fixture(scope="session")
@@ -19,3 +20,14 @@ def make_problem():
         )
 
     return make
+
+
+@pytest.fixture(scope="session")
+def adjoint_equations():
+    """The time derivative of each costate, -dH/dx, plus its interest if there is no end."""
+
+    def derive(problem):
+        pairs = zip(problem.x, costate_symbols(problem), strict=True)
+        return [problem.discount * costate - hamiltonian(problem).diff(x) for x, costate in pairs]
+
+    return derive

@@ -14,10 +14,10 @@ from hjb._chain.survey import Survey, first_counts
 from hjb._chain.trimming import trimmed, trusted_box
 from hjb._chain.warnings import caveats
 from hjb._errors import ComputationError, TooLarge
+from hjb._input.document import document_of
 from hjb._input.problem_file import load_problem
 from hjb._ladder.ladder import Ladder, Request
 from hjb._memory import check_fits
-from hjb._problem import document_of
 from hjb._types import Floats
 from hjb._value.diagnostics import Diagnostics
 from hjb._value.field import Field
@@ -57,13 +57,6 @@ class ChainLadder(Ladder):
         self._survey: Survey
         self._feasibility: Feasibility
         self._box_error, self._box_level = np.zeros(request.starts.shape[1]), 0
-
-    def obstacle(self) -> str | None:
-        try:
-            self.check_size()
-        except TooLarge as error:
-            return str(error)
-        return None
 
     def check_size(self) -> None:
         """`obstacle` as a `TooLarge`, which also holds the bytes needed."""

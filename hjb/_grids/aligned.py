@@ -7,8 +7,9 @@ import numpy as np
 from hjb._calculus import vanishes
 from hjb._errors import InputError
 from hjb._grids.thresholds import STRONG_NOISE
+from hjb._input.document import document_of
 from hjb._input.problem_file import load_problem
-from hjb._problem import Problem, document_of, fresh, remembered
+from hjb._problem import Problem, fresh, remembered
 from hjb._schemes.line_diffusion import noise_strength
 
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hjb._errors import ComputationError, TooLarge
+from hjb._errors import ComputationError
 from hjb._grids import thresholds
 from hjb._grids.aligned import with_aligned_axes
 from hjb._grids.box_check import BoxCheck
@@ -50,11 +50,7 @@ class GridLadder(Ladder):
     def obstacle(self) -> str | None:
         if extras := self.request.problem.extras:
             return f"the schemes {' and '.join(self.schemes)} cannot serve {', '.join(extras)}."
-        try:
-            self.check_size()
-        except TooLarge as error:
-            return str(error)
-        return None
+        return super().obstacle()
 
     def check_size(self) -> None:
         """An `obstacle` of size as a `TooLarge`, which also holds the bytes needed."""

@@ -13,10 +13,11 @@ from hjb._errors import ComputationError, TooLarge
 from hjb._grids.box_check import BoxCheck
 from hjb._grids.groundwork import Groundwork
 from hjb._grids.refinement import Refinement
+from hjb._input.document import document_of
 from hjb._input.problem_file import load_problem
 from hjb._ladder.flights import Flight
 from hjb._ladder.ladder import Request
-from hjb._problem import Problem, document_of
+from hjb._problem import Problem
 from hjb._warnings import Caveat, Kind
 
 _REINS = [4.0 * 8**k for k in range(7)]  # from shares to amounts of about a million

@@ -2,20 +2,19 @@
 
 from hjb._atomic import replacing
 from hjb._errors import TooLarge, excerpt, located, unknown
+from hjb._input.document import document_of
+from hjb._limits import as_diffusion, without_noise
 from hjb._memory import memory_limit
 from hjb._problem import (
     TOTAL,
     Constraint,
     Control,
     Exit,
-    as_diffusion,
-    document_of,
     extras_in_words,
     fresh,
     refuse_extras,
     remembered,
     started_at,
-    without_noise,
 )
 from hjb._processes import second_process
 from hjb._types import Expr, Floats, Ints, Progress, silent

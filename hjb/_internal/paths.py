@@ -6,4 +6,4 @@ from hjb._paths.mesh import divided
 from hjb._paths.policies import Policy, as_policy, constant_policy
 from hjb._paths.rates import spectral_radii
 from hjb._paths.simulation import Paths, check_settings
-from hjb._paths.step_choice import choose_mesh, lean_mesh
+from hjb._paths.step_choice import lean_mesh

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
+from hjb._errors import TooLarge
 from hjb._ladder.settings import Settings
 from hjb._paths.policies import Policy
 from hjb._problem import Problem
@@ -50,9 +51,13 @@ class Ladder(ABC):
     def __init__(self, request: Request) -> None:
         self.request = request
 
-    @abstractmethod
     def obstacle(self) -> str | None:
         """Why it cannot serve this request at all, in words for the user."""
+        try:
+            self.check_size()
+        except TooLarge as error:
+            return str(error)
+        return None
 
     def check_size(self) -> None:  # noqa: B027
         """Raise `TooLarge` for an `obstacle` of size, so that callers learn the bytes needed."""

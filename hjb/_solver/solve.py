@@ -9,13 +9,14 @@ from numba.core import event
 
 from hjb._calculus import evaluate, to_axes
 from hjb._errors import InputError, TooLarge, located
+from hjb._input.document import document_of
 from hjb._input.problem_file import load_problem
 from hjb._ladder.flights import drift_steps
 from hjb._ladder.ladder import ALLOWANCE, Meter, Request
 from hjb._ladder.settings import Settings, checked_settings
 from hjb._paths.policies import ExpressionPolicy, Policy, PolicyLike, as_policy
 from hjb._printing import to_text
-from hjb._problem import Problem, document_of
+from hjb._problem import Problem
 from hjb._solver.choice import Judge, best_solution
 from hjb._types import Floats, Progress, silent
 from hjb._value.field import Field

@@ -8,6 +8,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from hjb._errors import ComputationError
+from hjb._input.document import document_of
 from hjb._input.problem_file import load_problem
 from hjb._ladder.flights import drift_steps
 from hjb._ladder.ladder import ALLOWANCE, HOPELESS, Ladder, Request
@@ -15,7 +16,7 @@ from hjb._memory import memory_limit
 from hjb._paths.policies import Policy, constant_policy
 from hjb._paths.step_choice import MOST_STEPS, lean_mesh
 from hjb._polynomials import term_count
-from hjb._problem import Problem, document_of, extras_in_words
+from hjb._problem import Problem, extras_in_words
 from hjb._schemes.finiteness import typical_controls
 from hjb._tube import opening, work
 from hjb._tube.flight import Flight

@@ -11,8 +11,9 @@ import numpy as np
 from hjb._calculus import to_states
 from hjb._control import feedback
 from hjb._hamiltonian import grid_terms
+from hjb._input.document import document_of
 from hjb._kernels.differences import differences_along
-from hjb._problem import Problem, document_of
+from hjb._problem import Problem
 from hjb._schemes.stencils import stencils_for
 from hjb._types import Floats
 from hjb._value.diagnostics import Diagnostics

@@ -15,12 +15,13 @@ from studies._results import Scenario
 from studies._settings import PolicyTable
 
 _LIBRARIES = ("numpy", "scipy", "sympy", "numba", "casadi")
+_RETIRED = {"findiff": "not used"}  # released programs may read these keys of the JSON
 
 
 @functools.cache
 def versions() -> dict[str, str]:
     libraries = {name: importlib.metadata.version(name) for name in _LIBRARIES}
-    return {"hjb": hjb.__version__, "python": platform.python_version()} | libraries
+    return {"hjb": hjb.__version__, "python": platform.python_version()} | libraries | _RETIRED
 
 
 @functools.cache

@@ -6,7 +6,7 @@ from scipy.integrate import solve_ivp
 
 import reduced_models
 from hjb._calculus import evaluate
-from proxy._adjoint import adjoint_equations, costate_symbols, terminal_costates
+from proxy._adjoint import costate_symbols, terminal_costates
 from proxy._mesh import Mesh, compile_problem, first_times
 
 SIZES = 0.5 ** np.arange(4)
@@ -33,7 +33,9 @@ def test_the_compiled_gradient_in_the_control(name):
 
 
 @pytest.mark.parametrize("name", reduced_models.names())
-def test_the_printed_adjoint_equations_give_the_gradient_in_the_initial_state(name):
+def test_the_printed_adjoint_equations_give_the_gradient_in_the_initial_state(
+    name, adjoint_equations
+):
     problem = reduced_models.load(name).problem
     u, period = problem.control_bounds.mean(axis=1), (0, problem.horizon)
     accuracy = {"method": "DOP853", "rtol": 1e-11, "atol": 1e-11}

@@ -8,8 +8,8 @@ import reduced_models
 from hjb._grids.aligned import with_aligned_axes
 from hjb._grids.estimate import first_sound
 from hjb._grids.march import Marcher
+from hjb._input.document import document_of
 from hjb._ladder.work import nanoseconds
-from hjb._problem import document_of
 
 EPIDEMIC = {
     "S": {"initial": 0.99, "bounds": [0, 1], "drift": "-0.5*S*I", "noise": {"W": "-sigma*S*I"}},

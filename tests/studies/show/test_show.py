@@ -12,7 +12,6 @@ import reduced_models
 from hjb._calculus import vanishes
 from hjb._printing import to_text
 from hjb._syntax.expressions import parse
-from proxy._adjoint import adjoint_equations
 from studies._show import describe, sections
 from studies._show.notation import as_mathml, as_text, latex_name
 
@@ -53,7 +52,7 @@ def test_the_adjoint_is_the_corrected_one_and_not_the_papers():
 
 
 @pytest.mark.parametrize("name", reduced_models.names())
-def test_tidying_for_print_changes_no_adjoint(name):
+def test_tidying_for_print_changes_no_adjoint(name, adjoint_equations):
     model = reduced_models.load(name)
     shown = printed(model, "Adjoint equations")
     for state, rate in zip(
