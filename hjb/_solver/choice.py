@@ -200,7 +200,8 @@ def _explanation(request: Request, entries: list[_Entry], kept: _Entry) -> str:
     states = len(request.problem.x)
     why = f"the first choice for {states} state{'s' * (states > 1)}"
     if request.settings.scheme:
-        why = "as asked"
+        named = request.settings.scheme == request.problem.file.solver.scheme
+        why = "as the model's file says" if named else "as asked"
     elif extras := extras_in_words(request.problem):
         why = f"the scheme for a problem with {extras}"
     elif _has_hints(request) and not kept.ladder.follows_paths:

@@ -1,7 +1,6 @@
 """How far from optimal a policy is, in per cent, and whether that matters."""
 
 import math
-import re
 
 from studies._comparison.scores import materiality
 from studies._numbers import number, percent
@@ -56,20 +55,28 @@ def on_study(compared: list[Comparison]) -> str:
     limits = {percent(each.scenario.settings.threshold) for each in compared}
     limit = f"{limits.pop()} of the cost" if len(limits) == 1 else "the threshold"
     reduced = any(not c.solutions["hjb"].exact for c in compared if _loses(c))
-    counts = {
-        f"the proxy wastes more than {limit} in {{}}": _count(compared, "wasteful"),
-        f"the proxy is safe, wasting under {limit}, in {{}}": _count(compared, "safe"),
-        f"whether it wastes more than {limit} is open in {{}}": _count(compared, "open"),
-        "it breaks a hard constraint in {}": sum(bool(c.scores["proxy"].breaks) for c in compared),
-        f"the HJB policy loses in {{}}, a {'reduction' if reduced else 'grid'} error": sum(
-            map(_loses, compared)
-        ),
-    }
-    parts = [
-        text.format(n if n < len(compared) else "every one") for text, n in counts.items() if n
-    ]
-    parts[0] = re.sub(r"\bit\b", "the proxy", parts[0], count=1)
-    text = f"Of {len(compared)} scenarios, {'; '.join(parts)}."
+    wasteful, safe, undecided = (_count(compared, kind) for kind in ("wasteful", "safe", "open"))
+    said: list[str] = []
+
+    def say(count: int, first: str, later: str = "") -> None:
+        total = len(compared)
+        share = f"{count if count < total else 'every one'} of the {total} scenarios"
+        if count:
+            said.append((later or first).format(count) if said else first.format(share))
+
+    say(wasteful, f"The proxy wastes more than {limit} in {{}}.")
+    say(safe, f"The proxy is safe, wasting under {limit}, in {{}}.", "It is safe in {}.")
+    say(
+        undecided,
+        f"Whether the proxy wastes more than {limit} is open in {{}}.",
+        "The question is open in {}.",
+    )
+    for name, who in (("proxy", "The proxy"), ("hjb", "The HJB policy")):
+        broken = sum(bool(each.scores[name].breaks) for each in compared)
+        say(broken, f"{who} breaks a hard constraint in {{}}.")
+    cause = "reduction" if reduced else "grid"
+    say(sum(map(_loses, compared)), f"The HJB policy loses in {{}}, a {cause} error.")
+    text = " ".join(said)
     worst = max(compared, key=_least_share)
     if _least_share(worst) > 0:
         size = range_in_words(worst.gap_range["proxy"], worst.scores["hjb"].cost)

@@ -149,3 +149,10 @@ def test_a_problem_with_no_optimum_without_noise_has_no_proxy_and_says_so():
     }
     with pytest.raises(hjb.ComputationError, match=r"no proxy.*itself gives 2\.025"):  # Merton's
         studies.compare(investment, tol=1e-4)
+
+
+def test_a_study_counts_its_scenarios_by_what_the_proxy_wastes(regulator):
+    study = {"model": str(regulator), "settings": {"paths": 500}, "grid": {"sigma": [0.01, 0.5]}}
+    assert studies.run(study).verdict.startswith(
+        "The proxy wastes more than 0.1% of the cost in 1 of the 2 scenarios. It is safe in 1."
+    )
