@@ -50,8 +50,9 @@ class Breaches:
             # A control is held for a step, so a policy that rides a limit overshoots by so much.
             # By the time that it is seen beyond, it may have turned, so the last step counts too.
             crossed, pace = (self._before[k] <= 0) & (now > 0), 2 * abs(level(t, ahead, u) - now)
-            stride = self._stride[k]
-            np.fmax(stride, np.fmax(pace, self._pace[k]), out=stride, where=crossed)
+            if self.rules[k].hard or not level.is_noisy:  # else it is crossed for real, and paid
+                stride = self._stride[k]
+                np.fmax(stride, np.fmax(pace, self._pace[k]), out=stride, where=crossed)
             self._pace[k] = pace
             peak = now
             if level.is_noisy and not self.rules[k].excess.has(*self.problem.u):

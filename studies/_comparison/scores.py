@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     import xarray
 
 _ROUNDING = 1e-12  # relative: what summing a cost over many steps can lose
+_SAFETY = 1.25
 
 
 def score_all(
@@ -145,6 +146,8 @@ def error_of(row: dict[str, float], name: str) -> float:
     se, bias, bias_se = (row[f"{name}_{part}"] for part in ("se", "bias", "bias_se"))
     if math.isnan(bias + bias_se):  # the simulation warns of this
         return Z95 * se
+    if se == bias_se == 0:  # no interval covers the error of the bias itself
+        return _SAFETY * abs(bias)
     return Z95 * math.hypot(se, bias_se) + abs(bias)
 
 

@@ -19,11 +19,8 @@ def score_table(comparison: Comparison) -> TextTable:
     scores = comparison.scores.values()
     # Rounded each to its own error, two close costs could seem to be in the wrong order.
     errors = [score.cost_error for score in scores if score.cost_error > 0]
-    apart = min((abs(score.gap) for score in scores if abs(score.gap) > 0), default=0.0)
-    finest = max(min(errors), errors[0] / 10, min(apart / 1e3, max(errors))) if errors else None
-    rows = [
-        [s.label, with_error(s.cost, s.cost_error, finest), *_gap(s), s.standing] for s in scores
-    ]
+    finest = max(min(errors), errors[0] / 10) if errors else None
+    rows = [[s.label, _cost(s, finest), *_gap(s), s.standing] for s in scores]
     if "hjb" in comparison.scores:
         headings.append("from optimal")
         for row, score in zip(rows, scores, strict=True):
@@ -39,6 +36,11 @@ def score_table(comparison: Comparison) -> TextTable:
                 "" if score.pde_cost is None else with_error(score.pde_cost, score.pde_error)
             )
     return TextTable(headings, rows)
+
+
+def _cost(score: Score, finest: float | None) -> str:
+    close = abs(score.gap) <= 10 * score.cost_error
+    return with_error(score.cost, score.cost_error, finest if close else None)
 
 
 def _gap(score: Score) -> list[str]:
