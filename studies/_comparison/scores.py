@@ -87,7 +87,9 @@ def slack_in(scores: dict[str, Score], solved: Solved) -> float | None:
         errors = solution.error_estimate + ours.cost_error
         slack = abs(ours.cost - solution.value) + errors
     gains = [score.gap_error - score.gap for score in scores.values() if score.standing == "better"]
-    return max([slack, *gains]) if slack is not None and math.isfinite(slack) else None
+    if slack is None or not math.isfinite(slack):
+        return None
+    return max([slack, _ROUNDING * abs(scores["hjb"].cost), *gains])
 
 
 def _range(score: Score, scores: dict[str, Score], slack: float | None) -> GapRange | None:

@@ -33,6 +33,8 @@ def on_size(scenario: Scenario, scores: dict[str, Score], no_slack: str, noun: s
     elif span.high > max(abs(cost), 10 * span.low):
         span = GapRange(span.low, None)
         why = " The upper bound is useless, because our value function is too rough to give one."
+    if span == (0.0, None):
+        return f"Whether the proxy wastes more than {limit} is open.{why}"
     size = f"{range_in_words(span, cost)} of the {noun}"
     if kind == "wasteful":
         return f"The proxy wastes {size}, above {limit}.{why}"
