@@ -58,6 +58,7 @@ class TubeLadder(Ladder):
         self._best: _Kept | None = None
         self._gained = math.inf  # by the last rung that was kept
         self._failures = 0
+        self._step_error = np.zeros(request.starts.shape[1])
 
     def obstacle(self) -> str | None:
         request, settings = self.request, self.request.settings
@@ -127,6 +128,8 @@ class TubeLadder(Ladder):
     def finish(self, stopped: str) -> ValueFunction:
         assert self._best
         field, flight, problem = self._best.field, self._best.flight, self._trials.problem
+        if not problem.noise:
+            self._step_error = self._trials.step_error(field, flight)
         cost, error = flight.costs[0].mean(), self._error()[0]
         if not error <= max(abs(flight.costs[0]).mean(), abs(self._trials.values(field)[0]) / 2):
             remedy = "Raise the budget, or use" if stopped == "budget" else "Use"
@@ -229,7 +232,7 @@ class TubeLadder(Ladder):
         missed, costs = abs(self._best.missed), self._best.flight.costs
         unfinished = self._gained if math.isfinite(self._gained) else 2 * missed
         return {
-            "grid": _SAFETY * (missed + unfinished),
+            "grid": _SAFETY * (missed + unfinished + self._step_error),
             "box": np.zeros_like(missed),
             "sampling": sampling_error(costs),
         }

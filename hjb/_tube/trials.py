@@ -1,7 +1,7 @@
 """Fitting and flying on one mesh, with the work counted."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -57,6 +57,11 @@ class Trials:
         self.request.meter.spent += work.flight_work(self.problem, self.mesh.steps, degree, paths)
         helper = Guide(View(guide, self.problem)) if guide else None
         return fly(self.problem, policy, self.mesh, self.request.starts, paths, helper)
+
+    def step_error(self, field: Fitted, flight: Flight) -> Floats:
+        """Of a flight without noise, at each start. The fit may share it, and so not show it."""
+        finer = replace(self, mesh=self.mesh.halved()).fly(self.policy(field), field.degree, 1)
+        return 4 / 3 * abs(finer.costs - flight.costs).mean(axis=1)
 
     def policy(self, field: Fitted) -> Policy:
         return View(field, self.problem).control

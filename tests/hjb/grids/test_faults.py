@@ -130,3 +130,9 @@ def test_the_grid_the_sweep_and_the_paths_agree_on_random_epidemics(seed, budget
     generated = runpy.run_path(str(ROOT / "benchmarks" / "generated.py"))
     record = generated["trial"](seed, paths=200, scheme="sl", budget=budget, tol=3e-3)
     assert max(record["ratios"].values()) <= 3, record
+
+
+def test_the_tubes_estimate_holds_the_error_of_its_time_step():
+    generated = runpy.run_path(str(ROOT / "benchmarks" / "generated.py"))
+    record = generated["trial"](15, scheme="tube", budget=0.03, tol=1e-3)
+    assert record["ratios"]["grid and sweep"] <= 1, record
