@@ -49,7 +49,8 @@ class Breaches:
                 continue
             # A control is held for a step, so a policy that rides a limit overshoots by so much.
             # By the time that it is seen beyond, it may have turned, so the last step counts too.
-            crossed, pace = (self._before[k] <= 0) & (now > 0), 2 * abs(level(t, ahead, u) - now)
+            crossed = alive & (self._before[k] <= 0) & (now > 0)
+            pace = 2 * abs(level(t, ahead, u) - now)
             if self.rules[k].hard or not level.is_noisy:  # else it is crossed for real, and paid
                 stride = self._stride[k]
                 np.fmax(stride, np.fmax(pace, self._pace[k]), out=stride, where=crossed)

@@ -70,6 +70,7 @@ def test_dengue_in_four_states_keeps_the_seven_state_optimum():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_six_states_without_noise_give_the_deterministic_optimum():
     value = solved("media", "full", epsilon=0, C1=2e6)[2]
     assert len(value.axes) == 6

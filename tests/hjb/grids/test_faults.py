@@ -70,6 +70,7 @@ def lockdowns():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_lockdown_across_the_change_of_strategy():
     days, infections = lockdowns()
     for price in range(5, 26):

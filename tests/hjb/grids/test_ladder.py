@@ -106,6 +106,7 @@ def test_hopeless_work_is_refused(make_problem, horizon, settings, remedy):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_media_from_its_equations_alone_has_the_policy_of_its_hints():
     model = reduced_models.load("media", C1=2e6, epsilon=5e-6)
     document = document_of(model.problem)

@@ -35,6 +35,7 @@ def test_published_problems(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", KINKED)
+@pytest.mark.long
 def test_published_problems_at_the_default_budget(name):
     check_published(hjb.solve(hjb.load_problem(CASES / f"{name}.toml")), name)
 

@@ -63,7 +63,13 @@ def test_a_policy_that_breaks_a_hard_constraint_is_not_ranked_by_its_cost():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ANSWERS)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.long] * (name in ("sir_demographic", "three_ages")))
+        for name in ANSWERS
+    ],
+)
 def test_a_model_from_the_literature_is_answered_unasked(name):
     found, known = studies.compare(LITERATURE / f"{name}.toml"), ANSWERS[name]
     score = found.scores["proxy"]

@@ -72,6 +72,6 @@ def test_a_relative_gap_is_as_unsure_as_the_gap_and_the_references_cost(judge):
     ],
 )
 def test_the_verdict_sets_the_whole_range_beside_the_threshold(judge, gap, slack, span, opening):
-    score, sentence = judge(gap=gap, se=0.0, bias=0.01, slack=slack)
+    score, sentence = judge(gap=gap, se=0.0, bias=0.008, slack=slack)  # an error of 0.01
     assert score.gap_range == pytest.approx(span)
     assert sentence.startswith(opening)
