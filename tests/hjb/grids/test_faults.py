@@ -125,7 +125,8 @@ def test_following_the_advice_helps(make_problem):
 @pytest.mark.parametrize(
     ("seed", "budget"),
     [(seed, 0.01) for seed in (0, 4, 8, 16, 20, 24, 28, 36, 1, 6, 10, 14)]
-    + [pytest.param(seed, 0.03, marks=pytest.mark.slow) for seed in (3, 5, 9, 12, 15, 19, 125)],
+    + [pytest.param(seed, 0.01, marks=pytest.mark.slow) for seed in (3, 5, 9, 15, 19, 125)]
+    + [pytest.param(12, 0.03, marks=pytest.mark.slow)],  # on less, it is refused as unconverged
 )
 def test_the_grid_the_sweep_and_the_paths_agree_on_random_epidemics(seed, budget):
     generated = runpy.run_path(str(ROOT / "benchmarks" / "generated.py"))
