@@ -7,6 +7,12 @@ from hjb._internal.common import Expr, Floats, remembered
 from hjb._internal.symbols import KINKED, Step, evaluate
 
 
+def sides_of(kink: Expr) -> tuple[Expr, Expr]:
+    """The two expressions between which a `max`, a `min` or an `abs` chooses."""
+    first, *others = kink.args
+    return first, others[0] if others else -first
+
+
 def ridden_kink(problem: Problem, times: Floats, states: Floats) -> Expr | None:
     """A kink that the path runs along or ends on, rather than crosses, if there is one."""
     running = _state_kinks(problem, [*problem.drift, problem.running])

@@ -8,6 +8,7 @@ import sympy
 from hjb import Problem
 from hjb._internal.common import Expr, remembered, without_noise
 from hjb._internal.symbols import Absolute, Larger, Smaller, evaluate
+from proxy._kinks import sides_of
 
 
 @remembered
@@ -44,7 +45,7 @@ def rounded(problem: Problem, share: float) -> Problem:
     """With each kink of the drift a hyperbola, `share` as wide as its sides are at the start."""
 
     def curve(kink: Expr) -> Expr:
-        first, second = (*kink.args, -kink.args[0])[:2]
+        first, second = sides_of(kink)
         width = share * (abs(evaluate(problem, [first, second], 0.0, problem.initial)).max() or 1.0)
         apart = sympy.sqrt((first - second) ** 2 + width**2)
         return (first + second + (-apart if isinstance(kink, Smaller) else apart)) / 2

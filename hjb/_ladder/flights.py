@@ -112,8 +112,7 @@ def _following(mesh: Mesh, times: Floats, pieces: int) -> Mesh:
     shares = np.linspace(0, 1, pieces + 1)[:, None]
     added = np.unique(times[:-1][crowded] + shares * np.diff(times)[crowded])
     apart = abs(added[:, None] - mesh.nodes).min(axis=1) > 1e-11 * times[-1]
-    nodes = np.sort(np.append(mesh.nodes, added[apart]))
-    return Mesh(nodes, (nodes[:-1] + nodes[1:]) / 2, mesh.stiff)
+    return mesh.on(np.sort(np.append(mesh.nodes, added[apart])))
 
 
 @dataclass(frozen=True)

@@ -47,14 +47,8 @@ class Breaches:
             np.fmax(self._range[k], abs(now), out=self._range[k], where=alive)
             if self.rules[k].kind != "always":
                 continue
-            # A control is held for a step, so a policy that rides a limit overshoots by so much.
-            # By the time that it is seen beyond, it may have turned, so the last step counts too.
-            crossed = alive & (self._before[k] <= 0) & (now > 0)
-            pace = 2 * abs(level(t, ahead, u) - now)
             if self.rules[k].hard or not level.is_noisy:  # else it is crossed for real, and paid
-                stride = self._stride[k]
-                np.fmax(stride, np.fmax(pace, self._pace[k]), out=stride, where=crossed)
-            self._pace[k] = pace
+                self._note_stride(k, now, level(t, ahead, u), alive)
             peak = now
             if level.is_noisy and not self.rules[k].excess.has(*self.problem.u):
                 variance = (t - self._t) * level.variance(t, x, u)
@@ -63,6 +57,16 @@ class Breaches:
             np.fmax(self.excess[k], peak, out=self.excess[k], where=alive)
             self._before[k] = now
         self._t = t
+
+    def _note_stride(self, k: int, now: Floats, ahead: Floats, alive: NDArray[np.bool_]) -> None:
+        """A control is held for a step, so a policy that rides a limit overshoots by so much.
+
+        By the time that it is seen beyond, it may have turned, so the last step counts too.
+        """
+        crossed = alive & (self._before[k] <= 0) & (now > 0)
+        pace, stride = 2 * abs(ahead - now), self._stride[k]
+        np.fmax(stride, np.fmax(pace, self._pace[k]), out=stride, where=crossed)
+        self._pace[k] = pace
 
     def spend(self, t: float, h: float, x: Floats, u: Floats, alive: NDArray[np.bool_]) -> None:
         """Add a step to the totals that are no states."""

@@ -51,7 +51,10 @@ class Mesh:
         )
 
     def halved(self) -> "Mesh":
-        nodes = divided(self.nodes, 2)
+        return self.on(divided(self.nodes, 2))
+
+    def on(self, nodes: Floats) -> "Mesh":
+        """For the same noise, on other nodes."""
         return Mesh(nodes, (nodes[:-1] + nodes[1:]) / 2, self.stiff)
 
     def saved_steps(self, saves: int) -> Ints:

@@ -29,10 +29,8 @@ _BURST = 3.0  # times the usual change in a step: a stretch that is quicker gets
 _STEPS_TO_EXIT = 48  # for a typical path, as far as `_MOST_FOR_EXITS` in all allow
 _MOST_FOR_EXITS = 3000
 _BRAKING_STEPS = 96  # in each 1/discount: policies brake hard at a constraint, unseen by pilots
-_CLOSING_STEPS, _SHORTEST_CLOSING = (
-    12.0,
-    1e-3,
-)  # usual steps before the horizon: first mark and last
+_CLOSING_STEPS = 12.0  # usual steps from the first closing mark to the horizon
+_SHORTEST_CLOSING = 1e-3  # the same from the last, at the least
 _CLOSING_RATIO = 1.5  # of the time that is left, from one mark to the next
 _NEARLY_AS_MANY = 0.7
 _RETRIES = 2
@@ -134,12 +132,14 @@ def _with_closing(
     marks: Floats,
 ) -> Floats:
     """With marks that close in on the horizon, where a steep terminal cost makes feedback stiff."""
+    if is_chain(problem):
+        return marks
     end, rate = problem.horizon * (1 - INSET), 0.0
     for named, pilot in zip(policies.items(), pilots, strict=True):
         last = pilot.x[:, pilot.t == pilot.t[-1]]
         rates = closed_loop_rates(Controller(problem, *named), end, last)
         rate = max(rate, float(np.median(rates)))
-    if is_chain(problem) or rate * step <= _LARGEST_CHANGE:
+    if rate * step <= _LARGEST_CHANGE:
         return marks
     shortest = max(_LARGEST_CHANGE / rate, _SHORTEST_CLOSING * step)
     longest = min(_CLOSING_STEPS * step, problem.horizon / 2)
@@ -167,8 +167,7 @@ def _landing(problem: Problem, mesh: Mesh, marks: Floats) -> Mesh:
         nodes = np.sort(np.append(nodes, breakpoints(problem)))
     if np.array_equal(nodes, coarse):
         return mesh
-    nodes = divided(nodes, COARSENING)
-    return Mesh(nodes, (nodes[:-1] + nodes[1:]) / 2, mesh.stiff)
+    return mesh.on(divided(nodes, COARSENING))
 
 
 def _piloted(

@@ -18,6 +18,7 @@ import sympy
 from hjb import Problem
 from hjb._internal.common import TOTAL, Constraint, Exit, Expr, Floats, remembered
 from hjb._internal.symbols import TIME, Absolute, Larger, Smaller, Step, evaluate
+from proxy._kinks import sides_of
 
 _SAMPLES = 128
 _TOUCHING = 1e-4  # of a state's size
@@ -160,7 +161,7 @@ def _sides(excess: Expr) -> list[Expr]:
     for term in sympy.Add.make_args(excess):
         factor, kink = term.as_coeff_Mul()
         if isinstance(kink, (Larger, Absolute) if factor > 0 else Smaller):
-            pair = (*kink.args, -kink.args[0])[:2]
+            pair = sides_of(kink)
             return [side for part in pair for side in _sides(excess - term + factor * part)]
     return [excess]
 
@@ -200,7 +201,7 @@ def _lifted(
         if kink.free_symbols <= known or price == 0 or not price.free_symbols <= known:
             continue
         if evaluate(problem, [price], *_scattered(problem)).min() >= 0:
-            first, second = (*kink.args, -kink.args[0])[:2]
+            first, second = sides_of(kink)
             cost, slacks[slack] = lifted, [sign * first, sign * second]
             place = places.get(first, "")
             rows.append(Row(sign * first - slack, place, hard=False))

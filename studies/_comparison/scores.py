@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     import xarray
 
 _ROUNDING = 1e-12  # relative: what summing a cost over many steps can lose
-_SAFETY = 1.25
+_SAFETY = 1.25  # on Richardson's estimate, which alone is as often too small as too large
 
 
 def score_all(
