@@ -228,7 +228,7 @@ class Groundwork:
             and (plans := leaning(self.problem, grids.plans, grids.field)) != grids.plans
         ):
             grids = self._grids(plans, grids.marcher.name)
-        return grids.start(thresholds.THIRD_GRID * ALLOWANCE if self.request.for_policy else np.inf)
+        return grids.start(thresholds.THIRD_GRID * ALLOWANCE if self.request.slack else np.inf)
 
     @property
     def _second_opinion(self) -> float:

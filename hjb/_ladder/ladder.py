@@ -1,6 +1,7 @@
 """The one interface of the schemes: a ladder of ever better and costlier solutions."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -38,7 +39,8 @@ class Request:
     rivals: tuple[Policy, ...]  # good policies on `problem`, the best guess first; maybe none
     meter: Meter  # shared by all the ladders that are tried
     progress: Progress
-    for_policy: bool = False  # a judge of its policy will say when to stop, so rungs may be small
+    # Given if a judge of the policy will say when to stop, so rungs may be small. It is metered.
+    slack: Callable[[ValueFunction], float] | None = None
 
 
 class Ladder(ABC):

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, Protocol
 
 from hjb._chain.ladder import ChainLadder
@@ -11,7 +12,7 @@ from hjb._errors import ComputationError, InputError, TooLarge, unknown
 from hjb._grids.ladder import GridLadder
 from hjb._grids.reins import NoOptimum
 from hjb._hamiltonian import terms
-from hjb._ladder.ladder import Ladder, Request
+from hjb._ladder.ladder import Ladder, Meter, Request
 from hjb._problem import extras_in_words
 from hjb._solver.checks import checked
 from hjb._tube.ladder import TubeLadder
@@ -76,6 +77,8 @@ def best_solution(request: Request, judge: Judge | None = None) -> ValueFunction
 
     The next ladder is tried only if those before it fail or fall short.
     """
+    if judge:
+        request = replace(request, slack=partial(_metered_slack, judge, request.meter))
     entries, meter = [_Entry(ladder) for ladder in _candidates(request, judge)], request.meter
     _announce(request, entries, judge)
     solved: list[_Entry] = []
@@ -104,6 +107,11 @@ def best_solution(request: Request, judge: Judge | None = None) -> ValueFunction
     choice = _explanation(request, entries, kept)
     kept.value.diagnostics = replace(kept.value.diagnostics, choice=choice)
     return kept.value
+
+
+def _metered_slack(judge: Judge, meter: Meter, value: ValueFunction) -> float:
+    meter.spent += judge.cost(value)
+    return judge(value).slack
 
 
 def _candidates(request: Request, judge: Judge | None) -> list[Ladder]:

@@ -77,7 +77,6 @@ def solve_with(
         rivals=tuple(rivals) if policy is None else (),
         meter=Meter(ALLOWANCE * settings.budget),
         progress=progress,
-        for_policy=judge is not None,
     )
     compiling: list[float] = []
     began = time.perf_counter()

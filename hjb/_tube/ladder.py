@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -15,12 +15,13 @@ from hjb._ladder.ladder import ALLOWANCE, HOPELESS, Ladder, Request
 from hjb._memory import memory_limit
 from hjb._paths.policies import Policy, constant_policy
 from hjb._paths.step_choice import MOST_STEPS, lean_mesh
-from hjb._polynomials import term_count
 from hjb._problem import Problem, extras_in_words
 from hjb._schemes.finiteness import typical_controls
 from hjb._tube import opening, work
 from hjb._tube.flight import Flight
-from hjb._tube.march import NARROW, USUAL, WIDE, Rung
+from hjb._tube.march import Rung
+from hjb._tube.referee import Candidate, Referee, is_absurd
+from hjb._tube.rungs import PATIENCE, candidates
 from hjb._tube.trials import Trials, gain, sampling_error
 from hjb._types import Floats
 from hjb._value.diagnostics import Diagnostics
@@ -29,22 +30,10 @@ from hjb._value.function import ValueFunction
 from hjb._value.view import View
 from hjb._warnings import Caveat, Kind
 
-_BENDS = (1.0, 0.1, 0.0)  # the coordinates that are tried: see `Rung.bend`
 _PATHS = 2048
 _FLIGHT_BYTES = 2e8  # a long mesh gets fewer paths
-_POINTS_PER_TERM = 12  # of a slope's polynomial
-_MOST_DEGREE = 8
-_PATIENCE = 3  # climbs in a row that may fail to raise the degree
 _USUAL_STEPS = 200  # before the paths' rates are known
 _SAFETY = 1.25
-
-
-@dataclass(frozen=True)
-class _Kept:
-    rung: Rung
-    field: Fitted
-    flight: Flight  # under its policy
-    missed: Floats  # at each start, the simulated cost less the fit's value
 
 
 class TubeLadder(Ladder):
@@ -55,9 +44,11 @@ class TubeLadder(Ladder):
         super().__init__(request)
         self._steps = request.settings.steps or _USUAL_STEPS
         self._trials: Trials
-        self._best: _Kept | None = None
+        self._best: Candidate | None = None
         self._gained = math.inf  # by the last rung that was kept
         self._failures = 0
+        self._tried: set[Rung] = set()  # on the best fit's flight
+        self._slacks = WeakKeyDictionary[Fitted, float]()
         self._step_error = np.zeros(request.starts.shape[1])
 
     def obstacle(self) -> str | None:
@@ -105,7 +96,7 @@ class TubeLadder(Ladder):
         with threadpool_limits(1, "blas"), contextlib.suppress(ComputationError):
             before = self._flown(old.rung, old.field)
             field = self._trials.fit(before.flight, old.rung)
-            if field is not None and not self._is_absurd(field, before):
+            if field is not None and not is_absurd(self._trials.values(field), before):
                 gained, doubt = gain(before.flight, self._flown(old.rung, field, old.field).flight)
                 if gained >= -doubt:
                     self._best = self._flown(old.rung, field)
@@ -116,21 +107,22 @@ class TubeLadder(Ladder):
     def settled(self) -> str | None:
         if self._best is None:
             return None
-        if np.all(self._error() <= self._allowed()):
+        if np.all(self._error(self._best) <= self._allowed(self._best)):
             return "tolerance"
-        if self._failures >= _PATIENCE:
+        if self._failures >= PATIENCE:
             return "degree"
         return "memory" if self._memory(self._next_rungs()[0]) > memory_limit() else None
 
     def draft(self) -> ValueFunction:
-        return self._result("budget", math.nan, math.nan)
+        assert self._best
+        return self._result(self._best, "budget")
 
     def finish(self, stopped: str) -> ValueFunction:
         assert self._best
         field, flight, problem = self._best.field, self._best.flight, self._trials.problem
         if not problem.noise:
             self._step_error = self._trials.step_error(field, flight)
-        cost, error = flight.costs[0].mean(), self._error()[0]
+        cost, error = flight.costs[0].mean(), self._error(self._best)[0]
         if not error <= max(abs(flight.costs[0]).mean(), abs(self._trials.values(field)[0]) / 2):
             remedy = "Raise the budget, or use" if stopped == "budget" else "Use"
             raise ComputationError(
@@ -144,7 +136,8 @@ class TubeLadder(Ladder):
             t, x, u = float(field.times[k]), flight.states[k], flight.controls[k]
             outside = outside | ~field.contains(x, t)
             sizes.append(np.nanmean(abs(view.residual(t, x[:, :256], u[:, :256]))))
-        return self._result(stopped, problem.horizon * float(np.mean(sizes)), float(outside.mean()))
+        residual = problem.horizon * float(np.mean(sizes))
+        return self._result(self._best, stopped, residual, float(outside.mean()))
 
     @property
     def _paths(self) -> int:
@@ -156,20 +149,8 @@ class TubeLadder(Ladder):
         return work.memory(self.request.problem, self._steps, rung, self._paths)
 
     def _next_rungs(self) -> list[Rung]:
-        """A higher degree; if that fails, the same on other clouds; then only more points."""
         best = self._best.rung if self._best else opening.RUNGS[0]
-        stay = self._failures == _PATIENCE - 1 or best.degree == _MOST_DEGREE
-        degree, spread = best.degree + (not stay), WIDE if self._failures == 1 else best.spread
-        least = _POINTS_PER_TERM * term_count(len(self.request.problem.x), degree - 1)
-        points = max(least, _PATHS, 3 * best.points if stay else best.points)
-        bends = sorted(_BENDS, key=lambda bend: best.degree > 2 and bend != best.bend)
-        choosing = not stay and (best.degree <= 2 or self._failures > 0)
-        rungs = [Rung(degree, points, bend, spread) for bend in bends[: None if choosing else 1]]
-        if self._failures == 1:
-            rungs.append(
-                Rung(degree, points, best.bend, USUAL if best.spread == NARROW else NARROW)
-            )
-        return rungs
+        return candidates(best, self._failures, len(self.request.problem.x))
 
     def _open(self) -> None:
         request, problem = self.request, _on_its_states(self.request.problem)
@@ -194,42 +175,41 @@ class TubeLadder(Ladder):
         trials = Trials(self.request, problem, mesh)
         return trials, trials.fly(policy, 1, opening.PATHS)
 
-    def _flown(self, rung: Rung, field: Fitted, guide: Fitted | None = None) -> _Kept:
+    def _flown(self, rung: Rung, field: Fitted, guide: Fitted | None = None) -> Candidate:
         trials = self._trials
         flight = trials.fly(trials.policy(field), rung.degree, self._paths, guide or field)
-        return _Kept(rung, field, flight, flight.costs.mean(axis=1) - trials.values(field))
+        return Candidate(rung, field, flight, flight.costs.mean(axis=1) - trials.values(field))
 
-    def _try_rungs(self, old: _Kept) -> None:
+    def _try_rungs(self, old: Candidate) -> None:
         """All fly with the old fit as their guide, so that their costs differ by policy alone."""
-        best, rungs = old, self._next_rungs()
-        for number, rung in enumerate(rungs):
-            chosen = old.rung.degree > 2 and best is not old  # coordinates that work are kept
-            if chosen or (number and not self.request.meter.affords(self.next_cost())):
+        best, referee = old, Referee(self._slack if self.request.slack and self._failures else None)
+        for number, rung in enumerate(r for r in self._next_rungs() if r not in self._tried):
+            if number and not self.request.meter.affords(self.next_cost()):
                 break
+            self._tried.add(rung)
             field = self._trials.fit(old.flight, rung)
-            if field is None or self._is_absurd(field, old):
+            if field is None or is_absurd(self._trials.values(field), old):
                 continue
             with contextlib.suppress(ComputationError), np.errstate(all="ignore"):
-                if _improves(new := self._flown(rung, field, old.field), best):
+                if referee.prefers(new := self._flown(rung, field, old.field), best):
                     best = new
-        gained, doubt = gain(old.flight, best.flight)
-        closer = abs(best.missed).max() < abs(old.missed).max() / 2
-        higher = best.rung.degree > old.rung.degree
-        self._failures = 0 if higher and (gained > doubt or closer) else self._failures + 1
+            if old.rung.degree > 2 and referee.advances(best, old):
+                break  # coordinates that work are kept
+        self._failures = 0 if referee.advances(best, old) else self._failures + 1
         if best is not old:
+            gained, doubt = gain(old.flight, best.flight)
             self._gained = abs(gained) / 2 + doubt  # a degree removes two thirds, or more
-            self._best = self._flown(best.rung, best.field)
+            self._best, self._tried = self._flown(best.rung, best.field), set()
 
-    def _is_absurd(self, field: Fitted, old: _Kept) -> bool:
-        """Whether a fit has blown up so plainly that it is not worth a flight."""
-        costs = old.flight.costs
-        missed = abs(self._trials.values(field) - costs.mean(axis=1))
-        return not np.all(missed <= abs(costs).mean(axis=1) / 2 + 10 * abs(old.missed))
+    def _slack(self, fit: Candidate) -> float:
+        assert self.request.slack
+        if fit.field not in self._slacks:
+            self._slacks[fit.field] = self.request.slack(self._result(fit, "budget"))
+        return self._slacks[fit.field]
 
-    def _errors(self) -> dict[str, Floats]:
+    def _errors(self, fit: Candidate) -> dict[str, Floats]:
         """At each start. The fit's own miss counts in full, although the level is corrected."""
-        assert self._best
-        missed, costs = abs(self._best.missed), self._best.flight.costs
+        missed, costs = abs(fit.missed), fit.flight.costs
         unfinished = self._gained if math.isfinite(self._gained) else 2 * missed
         return {
             "grid": _SAFETY * (missed + unfinished + self._step_error),
@@ -237,17 +217,21 @@ class TubeLadder(Ladder):
             "sampling": sampling_error(costs),
         }
 
-    def _error(self) -> Floats:
-        return np.sum(list(self._errors().values()), axis=0)
+    def _error(self, fit: Candidate) -> Floats:
+        return np.sum(list(self._errors(fit).values()), axis=0)
 
-    def _allowed(self) -> Floats:
-        assert self._best
-        return self.request.settings.tol * abs(self._best.flight.costs).mean(axis=1)
+    def _allowed(self, fit: Candidate) -> Floats:
+        return self.request.settings.tol * abs(fit.flight.costs).mean(axis=1)
 
-    def _result(self, stopped: str, residual: float, share_outside: float) -> ValueFunction:
-        assert self._best
-        best, problem, errors = self._best, self._trials.problem, self._errors()
-        field, total = best.field, self._error()
+    def _result(
+        self,
+        best: Candidate,
+        stopped: str,
+        residual: float = math.nan,
+        share_outside: float = math.nan,
+    ) -> ValueFunction:
+        problem, errors = self._trials.problem, self._errors(best)
+        field, total = best.field, self._error(best)
         # The simulation is of second order in the step, and the fit's noise only of first.
         coefficients = field.coefficients.copy()
         coefficients[:, 0] += problem.sign * best.missed[0] * (1 - field.times / problem.horizon)
@@ -263,15 +247,15 @@ class TubeLadder(Ladder):
             share_outside=share_outside,
             seconds={},
             memory=self._memory(best.rung),
-            warnings=self._warnings(stopped, total),
+            warnings=self._warnings(best, stopped),
             degree=field.degree,
         )
         levelled = Fitted(field.times, field.degree, field.frames, coefficients, field.paths)
         return ValueFunction(problem, levelled, diagnostics)
 
-    def _warnings(self, stopped: str, error: Floats) -> list[str]:
+    def _warnings(self, fit: Candidate, stopped: str) -> list[str]:
         tol = self.request.settings.tol
-        reached = float(np.max(error / (self._allowed() + 1e-300))) * tol
+        reached = float(np.max(self._error(fit) / (self._allowed(fit) + 1e-300))) * tol
         remedies = {
             "budget": ("the next degree would exceed the budget. Raise the budget.", "budget"),
             "memory": ("the next degree would not fit in memory. Take fewer steps.", "steps"),
@@ -282,18 +266,6 @@ class TubeLadder(Ladder):
         remedy, setting = remedies[stopped]
         text = f"The tube's relative error is about {reached:.1e}, above the tolerance of {tol:g}"
         return [Caveat(f"{text}: {remedy}", Kind.ACCURACY, setting)]
-
-
-def _improves(new: _Kept, old: _Kept) -> bool:
-    """A better policy wins. Between two that cannot be told apart, the truer value does."""
-    gained, doubt = gain(old.flight, new.flight)
-    missed, allowed = abs(new.missed).max(), abs(old.missed).max()
-    allowed += sampling_error(old.flight.costs).max()
-    if gained > doubt:
-        return bool(missed <= 10 * allowed + gained + 0.01 * abs(old.flight.costs).mean())
-    if new.rung.degree == old.rung.degree and new.rung.points == old.rung.points:
-        allowed = abs(old.missed).max() / 3  # the coordinates that were tried first are the safer
-    return bool(gained >= -doubt and missed <= allowed)
 
 
 def _on_its_states(problem: Problem) -> Problem:

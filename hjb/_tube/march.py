@@ -14,7 +14,7 @@ from hjb._compile.threads import in_parallel, thread_count
 from hjb._control import feedback
 from hjb._errors import ComputationError
 from hjb._hamiltonian import terms
-from hjb._polynomials import basis_of, polynomial
+from hjb._polynomials import Frame, basis_of, polynomial
 from hjb._problem import Problem
 from hjb._shocks import compiled_steps, input_rows
 from hjb._tube.cloud import Cloud
@@ -34,7 +34,7 @@ class Spread(NamedTuple):
 
 
 USUAL = Spread(0.1, 0.5)
-NARROW = Spread(0.025, 0.5)  # for a model that is unstable just beside its paths
+NARROW = Spread(0.04, 2.0)  # for a model that is unstable just beside its paths
 WIDE = Spread(0.25, 2.0)  # stabler where U has kinks, and less exact
 
 
@@ -44,6 +44,7 @@ class Rung:
     points: int
     bend: float  # coordinates are logarithmic above this share of a state's size; 0 for never
     spread: Spread = USUAL
+    trusted: float = 1.0  # the share of points within which the later fit is read as it is
 
 
 def march(problem: Problem, flight: Flight, rung: Rung, tick: Callable[[float], None]) -> Fitted:
@@ -78,9 +79,8 @@ def march(problem: Problem, flight: Flight, rung: Rung, tick: Callable[[float], 
             np.array(rule.axes, int),
             problem.state_bounds,
         )
-        # Flattening it here would add an error at every step, however short.
-        later = polynomial(basis, replace(frame, radius=np.inf), marched, rule.pairs)
         points, tosses = cloud.points(k + 1), cloud.tosses()
+        later = polynomial(basis, _hemmed(frame, points, rung.trusted), marched, rule.pairs)
         in_parallel(work)
         # What is marched on lacks half a step of noise. This step's stands in for it.
         jet, shaken = out[states : 2 * states + 1], out[2 * states + 1 :]
@@ -91,6 +91,14 @@ def march(problem: Problem, flight: Flight, rung: Rung, tick: Callable[[float], 
         tick(1 - k / len(times))
     kept = flight.states[..., ::2][..., :_KEPT_PATHS].copy()  # none of which is wild
     return Fitted(times, rung.degree, frames[::-1], np.array(coefficients[::-1]), kept)
+
+
+def _hemmed(frame: Frame, points: Floats, trusted: float) -> Frame:
+    """A tangent plane at the edge curbs the highest terms, but adds an error at every step."""
+    if trusted == 1:
+        return replace(frame, radius=np.inf)
+    distances = np.linalg.norm(frame.whitened(points), axis=0)
+    return replace(frame, radius=float(np.quantile(distances, trusted)))
 
 
 def _sound(x: Floats, jets: Floats, t: float) -> tuple[Floats, Floats]:

@@ -128,3 +128,11 @@ def test_riding_a_limit_is_no_breach_of_it():
     )
     assert not found.scores["hjb"].breaks
     assert found.scores["proxy"].breaks == ("credit",)
+
+
+@pytest.mark.slow
+def test_the_tube_climbs_past_a_degree_that_fails():
+    # Every parabola loses to a plane here, and the plane's policy finds under half of the gap.
+    model = Path(__file__).parents[3] / "benchmarks" / "models" / "typhoid.toml"
+    found = studies.compare(model, settings={"scheme": "tube"})
+    assert 0 < found.slack < 0.25 * found.scores["proxy"].gap
