@@ -38,7 +38,8 @@ def number(value: float, digits: int = 3) -> str:
 
 def share(fraction: float) -> str:
     """A percentage, or the plain fraction where that would be all zeros."""
-    return f"{number(100 * fraction, 2)}%" if abs(fraction) >= 1e-4 else number(fraction, 2)
+    digits = 2 if abs(fraction) < 1 else 3
+    return f"{number(100 * fraction, digits)}%" if abs(fraction) >= 1e-4 else number(fraction, 2)
 
 
 def percent(fraction: float, rounding: Callable[[float], int] = round) -> str:

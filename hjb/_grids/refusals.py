@@ -25,10 +25,13 @@ def check_size(grids: Refinement) -> None:
         needed, remedy = 0, "fewer nodes or steps"
     elif steps > math.prod(shape):
         needed, remedy = 0, f"a horizon shorter than {marcher.problem.horizon:g}"
+    amount = f"{work / ALLOWANCE:,.0f} times the usual work"
+    if work <= grids.most_work() + marcher.meter.spent:
+        amount = "more work than is left of the budget"
     raise TooLarge(
         f"{'the grid' if settings.nodes else 'the coarsest useful grid'}, "
         f"{' × '.join(map(str, shape))} nodes and {steps:.3g} steps of {marcher.name}, needs "
-        f"{work / ALLOWANCE:,.0f} times the usual work. "
+        f"{amount}. "
         f"Use {remedy}{' or another scheme' * bool(settings.scheme)}, or raise the budget.",
         needed,
     )

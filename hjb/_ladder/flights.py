@@ -13,6 +13,7 @@ from hjb._errors import ComputationError
 from hjb._ladder.ladder import Meter
 from hjb._ladder.work import nanoseconds
 from hjb._paths.ensemble import Ensemble, Guide
+from hjb._paths.guiding import expansion_of
 from hjb._paths.increments import normals
 from hjb._paths.mesh import Mesh
 from hjb._paths.policies import Policy
@@ -70,11 +71,11 @@ def pilot_steps(problem: Problem, steps: int) -> int:
     return min(max(steps, _FEWEST_QUIET_STEPS if quiet else _FEWEST_STEPS), _MOST_STEPS)
 
 
-def flight_work(problem: Problem, steps: int, paths: int, guided: bool = False) -> float:
+def flight_work(problem: Problem, steps: int, paths: int, guide: Guide | None = None) -> float:
     noise = [g for column in problem.noise for g in column]
     arithmetic = 5 * nanoseconds(problem, [*problem.drift, problem.running])
     arithmetic += 3 * nanoseconds(problem, noise) + 10 * len(problem.noise)
-    calls = 1 + guided * len(problem.noise)
+    calls = 1 if guide is None else 2 if expansion_of(problem, guide) else 1 + len(problem.noise)
     lookups = _LOOKUP_SECONDS * len(problem.x) * (3 * calls - 2)
     return steps * (calls * _STEP_SECONDS + paths * (lookups + 1e-9 * arithmetic))
 
@@ -95,7 +96,7 @@ def fly(
     if saved_times is not None:
         mesh = _following(mesh, saved_times, max(1, steps // _FEWEST_STEPS))
     count = starts.shape[1] * paths
-    meter.spent += flight_work(problem, mesh.steps, count, guide is not None)
+    meter.spent += flight_work(problem, mesh.steps, count, guide)
     ensemble = Ensemble(problem, "pilot", policy, count, guide)
     ensemble.x[:] = np.repeat(starts, paths, axis=1)
     run = ensemble.run(mesh, normals(0, 0, count, len(problem.noise)), _SAVES)

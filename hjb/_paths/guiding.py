@@ -1,6 +1,7 @@
 """The control variate of the noise: the changes in a value function that nobody could foresee."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
@@ -27,6 +28,12 @@ class Guide(Protocol):
     def contains(self, x: Any) -> Any: ...
 
 
+def expansion_of(problem: Problem, guide: Guide | None) -> Callable[[float, Floats], Any] | None:
+    """The guide's `expansion`, if it has one that answers."""
+    expand = getattr(guide, "expansion", None)
+    return expand if expand and expand(0.0, problem.initial[:, None]) is not None else None
+
+
 def aligned(*shape: int) -> Floats:
     """Zeros that start on a cache line."""
     size = math.prod(shape)
@@ -36,9 +43,7 @@ def aligned(*shape: int) -> Floats:
 class Guiding:
     def __init__(self, problem: Problem, guide: Guide | None, paths: int) -> None:
         self.guide, self.discount, states = guide, problem.discount, len(problem.x)
-        self._expand = getattr(guide, "expansion", None)
-        if self._expand and self._expand(0.0, problem.initial[:, None]) is None:
-            self._expand = None
+        self._expand = expansion_of(problem, guide)
         self._expansion = aligned(2, states, paths if self._expand else 0)
         self._surprise = aligned(1, paths)[0]
         self._probes = aligned(states, PROBES, 0 if guide is None or self._expand else paths)

@@ -56,6 +56,9 @@ class _Guide:
     def contains(self, x: Floats) -> bool:
         return True
 
+    def expansion(self, t: float, x: Floats) -> tuple[Floats, Floats] | None:
+        return self._view.expansion(t, x)
+
     def __call__(self, t: float, x: Floats) -> Floats:
         return self._view.control(t, x)
 
@@ -107,6 +110,7 @@ class _Trial:
             )
 
     def fly(self, policy: Policy, finer: int = 1, paths: int = PATHS) -> Flight:
+        self._request.progress("checking the value by simulation", 0.0)
         return fly(
             *(self._problem, policy, self._start, finer * self._steps, self._request.meter),
             paths=paths,
@@ -134,7 +138,7 @@ class _Trial:
         if not self._contradicts(first, 0.0, either_way):
             return
         meter, paths = self._request.meter, _MORE_PATHS * PATHS
-        if flight_work(self._problem, 4 * self._steps, paths, True) > meter.allowance / 10:
+        if flight_work(self._problem, 4 * self._steps, paths, self._guide) > meter.allowance / 10:
             paths = PATHS
         finer = 1 if self._problem.noise else _FINER
         coarse, fine = self.fly(policy, finer, paths), self.fly(policy, finer * _FINER, paths)
