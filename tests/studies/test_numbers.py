@@ -54,3 +54,7 @@ def test_costs_that_are_rounded_alike_keep_their_order():
     lower = with_error(79_999_700, 30_000, finest=9_200)
     higher = with_error(79_999_812, 9_200, finest=9_200)
     assert (lower, higher) == ("(7.99997 ± 0.00300)e7", "(7.99998 ± 0.00092)e7")
+
+
+def test_a_share_above_the_whole_keeps_its_units():
+    assert share(1.086) == "109%"
