@@ -23,8 +23,8 @@ from hjb._ladder.flights import (
 from hjb._ladder.ladder import Request
 from hjb._paths.policies import Policy
 from hjb._problem import Problem
-from hjb._types import Floats
 from hjb._value.function import ValueFunction
+from hjb._value.view import ViewGuide
 from hjb._warnings import Caveat, Kind
 
 _ERRORS = 3.0  # a disagreement counts beyond so many times the errors
@@ -42,25 +42,6 @@ class _Disagreement:
     who: str
     cost: float
     error: float
-
-
-class _Guide:
-    """The solution on the states of the problem that was solved, even if that is a reduction."""
-
-    def __init__(self, value: ValueFunction) -> None:
-        self._view = value._own_view
-
-    def value(self, t: float, x: Floats, *, extrapolate: bool = True) -> Floats:
-        return self._view.value(t, x)
-
-    def contains(self, x: Floats) -> bool:
-        return True
-
-    def expansion(self, t: float, x: Floats) -> tuple[Floats, Floats] | None:
-        return self._view.expansion(t, x)
-
-    def __call__(self, t: float, x: Floats) -> Floats:
-        return self._view.control(t, x)
 
 
 def checked(value: ValueFunction, request: Request) -> ValueFunction:
@@ -95,10 +76,11 @@ class _Trial:
 
     def __init__(self, value: ValueFunction, request: Request) -> None:
         self._value, self._request, self._problem = value, request, value.problem
-        self._guide, self._start = _Guide(value), request.starts[:, :1]
+        view = value._own_view  # on the states that were solved for, even those of a reduction
+        self._guide, self._start = ViewGuide(view), request.starts[:, :1]
         self._steps = pilot_steps(self._problem, 4 * drift_steps(self._problem, self._start))
-        self.policy: Policy = request.policy or self._guide
-        self.claimed = float(self._guide.value(0.0, self._start)[0])
+        self.policy: Policy = request.policy or view.control
+        self.claimed = float(view.value(0.0, self._start)[0])
 
     def check_range(self) -> None:
         low, high = cost_range(self._problem)

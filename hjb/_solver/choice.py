@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple, Protocol
 
 from hjb._chain.ladder import ChainLadder
@@ -77,9 +76,10 @@ def best_solution(request: Request, judge: Judge | None = None) -> ValueFunction
 
     The next ladder is tried only if those before it fail or fall short.
     """
+    meter = request.meter
     if judge:
-        request = replace(request, slack=partial(_metered_slack, judge, request.meter))
-    entries, meter = [_Entry(ladder) for ladder in _candidates(request, judge)], request.meter
+        request = replace(request, slack=lambda value: _metered(judge, meter, value).slack)
+    entries = [_Entry(ladder) for ladder in _candidates(request, judge)]
     _announce(request, entries, judge)
     solved: list[_Entry] = []
     stated = meter.allowance
@@ -109,9 +109,9 @@ def best_solution(request: Request, judge: Judge | None = None) -> ValueFunction
     return kept.value
 
 
-def _metered_slack(judge: Judge, meter: Meter, value: ValueFunction) -> float:
+def _metered(judge: Judge, meter: Meter, value: ValueFunction) -> Judgement:
     meter.spent += judge.cost(value)
-    return judge(value).slack
+    return judge(value)
 
 
 def _candidates(request: Request, judge: Judge | None) -> list[Ladder]:
@@ -161,8 +161,7 @@ def _climb(entry: _Entry, request: Request, judge: Judge | None) -> None:
         draft = ladder.draft()
         if entry.stopped or ladder.follows_paths or ladder.next_cost() > 2 * judge.cost(draft):
             if entry.judgement is None or draft.initial_value != judged:  # a rung may have failed
-                meter.spent += judge.cost(draft)
-                entry.judgement, judged = judge(draft), draft.initial_value
+                entry.judgement, judged = _metered(judge, meter, draft), draft.initial_value
             if entry.judgement.slack <= entry.judgement.wanted and entry.stopped != "tolerance":
                 entry.stopped = "gap"
             elif entry.stopped == "tolerance" and ladder.follows_paths and entry.is_poor:
@@ -171,8 +170,7 @@ def _climb(entry: _Entry, request: Request, judge: Judge | None) -> None:
                 entry.stopped = "budget"
     # Beside a proxy that is all but optimal, the time step's own error would decide the winner.
     if judge and entry.judgement and not entry.judgement.gap and ladder.sharpen():
-        meter.spent += judge.cost(draft := ladder.draft())
-        entry.judgement = judge(draft)
+        entry.judgement = _metered(judge, meter, ladder.draft())
 
 
 def _worth_another(request: Request, solved: list[_Entry]) -> bool:

@@ -21,7 +21,7 @@ from hjb._tube import opening, work
 from hjb._tube.flight import Flight
 from hjb._tube.march import Rung
 from hjb._tube.referee import Candidate, Referee, is_absurd
-from hjb._tube.rungs import PATIENCE, candidates
+from hjb._tube.rungs import LOW_DEGREE, PATIENCE, candidates
 from hjb._tube.trials import Trials, gain, sampling_error
 from hjb._types import Floats
 from hjb._value.diagnostics import Diagnostics
@@ -193,7 +193,7 @@ class TubeLadder(Ladder):
             with contextlib.suppress(ComputationError), np.errstate(all="ignore"):
                 if referee.prefers(new := self._flown(rung, field, old.field), best):
                     best = new
-            if old.rung.degree > 2 and referee.advances(best, old):
+            if old.rung.degree > LOW_DEGREE and referee.advances(best, old):
                 break  # coordinates that work are kept
         self._failures = 0 if referee.advances(best, old) else self._failures + 1
         if best is not old:

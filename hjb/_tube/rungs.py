@@ -6,6 +6,7 @@ from hjb._polynomials import term_count
 from hjb._tube.march import NARROW, WIDE, Rung
 
 PATIENCE = 4  # climbs in a row that may fail
+LOW_DEGREE = 2  # up to here, all coordinates are tried before any are chosen
 _BENDS = (1.0, 0.1, 0.0)  # the coordinates that are tried: see `Rung.bend`
 _FEWEST_POINTS = 2048
 _POINTS_PER_TERM = 12  # of a slope's polynomial
@@ -17,7 +18,7 @@ def candidates(best: Rung, failures: int, states: int) -> list[Rung]:
     """The next degree; the same on other clouds; a last resort; then only more points."""
     if failures >= PATIENCE - 1 or best.degree == _MOST_DEGREE:
         return [replace(best, points=3 * best.points)]
-    higher, low = _raised(best, states), best.degree <= 2
+    higher, low = _raised(best, states), best.degree <= LOW_DEGREE
     bends = sorted(_BENDS, key=lambda bend: not low and bend != best.bend)
     if not failures:
         return [replace(higher, bend=bend) for bend in bends] if low else [higher]

@@ -16,25 +16,9 @@ from hjb._tube.flight import Flight, fly
 from hjb._tube.march import Rung, march
 from hjb._types import Floats
 from hjb._value.fitted import Fitted
-from hjb._value.view import View
+from hjb._value.view import View, ViewGuide
 
 _ROUNDING = 1e-12  # of the cost
-
-
-@dataclass(frozen=True)
-class Guide:
-    """A fit in the role of control variate."""
-
-    view: View
-
-    def value(self, t: float, x: Floats, *, extrapolate: bool) -> Floats:
-        return self.view.value(t, x)
-
-    def contains(self, x: Floats) -> np.ndarray:
-        return self.view.field.contains(x, None)
-
-    def expansion(self, t: float, x: Floats) -> tuple[Floats, Floats] | None:
-        return self.view.expansion(t, x)
 
 
 @dataclass(frozen=True)
@@ -55,7 +39,7 @@ class Trials:
 
     def fly(self, policy: Policy, degree: int, paths: int, guide: Fitted | None = None) -> Flight:
         self.request.meter.spent += work.flight_work(self.problem, self.mesh.steps, degree, paths)
-        helper = Guide(View(guide, self.problem)) if guide else None
+        helper = ViewGuide(View(guide, self.problem)) if guide else None
         return fly(self.problem, policy, self.mesh, self.request.starts, paths, helper)
 
     def step_error(self, field: Fitted, flight: Flight) -> Floats:

@@ -1,6 +1,7 @@
 """A field as a function of a problem's states: the solved problem's, or those of its origin."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -100,3 +101,19 @@ class View:
         with np.errstate(invalid="ignore"):
             moved = (factors[:-1] * self.field(t, points, wanted)).sum(axis=0)
         return self.field.rate(t, points) + moved + factors[-1]
+
+
+@dataclass(frozen=True)
+class ViewGuide:
+    """A view in the role of control variate."""
+
+    view: View
+
+    def value(self, t: float, x: Floats, *, extrapolate: bool) -> Floats:
+        return self.view.value(t, x)
+
+    def contains(self, x: Floats) -> np.ndarray:
+        return self.view.field.contains(self.view.points(0.0, x), None)
+
+    def expansion(self, t: float, x: Floats) -> tuple[Floats, Floats] | None:
+        return self.view.expansion(t, x)
